@@ -1,0 +1,1 @@
+"""Classic, colored and jump fluid queues."""

@@ -1,0 +1,60 @@
+"""What models and results share: they print a summary, and they cannot be changed."""
+
+import html
+from typing import Any
+
+import numpy as np
+
+
+def _text(value: object) -> str:
+    if isinstance(value, float):
+        return f"{value:.6g}"
+    if isinstance(value, np.ndarray | tuple | list):
+        shown = [_text(item) for item in value[:8]]
+        return "[" + ", ".join(shown + ["..."] * (len(value) > 8)) + "]"
+    return str(value)
+
+
+class Summary:
+    """Prints the rows of ``_rows`` as text, or as a table in Jupyter."""
+
+    def _rows(self) -> list[tuple[str, object]]:
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        rows = self._rows()
+        width = max(len(name) for name, _ in rows)
+        lines = [f"  {name:<{width}}  {_text(value)}" for name, value in rows]
+        return "\n".join([type(self).__name__, *lines])
+
+    def _repr_html_(self) -> str:
+        rows = "".join(
+            f"<tr><th>{html.escape(name)}</th><td>{html.escape(_text(value))}</td></tr>"
+            for name, value in self._rows()
+        )
+        return f"<table><caption>{type(self).__name__}</caption>{rows}</table>"
+
+
+def read_only(array: np.ndarray) -> np.ndarray:
+    """Lock an array that is handed out more than once, and return it."""
+    array.setflags(write=False)
+    return array
+
+
+class Frozen(Summary):
+    """An object whose attributes are set once, by ``_set``."""
+
+    def _set(self, **fields: Any) -> None:
+        for value in fields.values():
+            if isinstance(value, np.ndarray):
+                read_only(value)
+        self.__dict__.update(fields)
+
+    def __setstate__(self, fields: dict[str, Any]) -> None:
+        self._set(**fields)
+
+    def __setattr__(self, name: str, value: object) -> None:
+        raise AttributeError(f"a {type(self).__name__} cannot be changed; build a new one")
+
+    def __delattr__(self, name: str) -> None:
+        self.__setattr__(name, None)

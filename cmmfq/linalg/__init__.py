@@ -1,0 +1,1 @@
+"""Subtraction-free linear algebra. Knows nothing of queues."""

@@ -1,0 +1,1 @@
+"""Queues of jobs that reduce to colored fluid queues."""
