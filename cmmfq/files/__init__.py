@@ -1,0 +1,6 @@
+"""Model files and parameter files, read as people save them."""
+
+from cmmfq.files.data import check_keys, read_data
+from cmmfq.files.values import as_numbers
+
+__all__ = ["as_numbers", "check_keys", "read_data"]

@@ -1,0 +1,64 @@
+"""From a path to text, whichever way the file was saved, and errors that say where they arose."""
+
+import codecs
+import stat
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from cmmfq.errors import ModelError
+
+# What word processors and web pages put in place of spaces and minus signs, or slip in unseen.
+_LOOKALIKES = str.maketrans(
+    dict.fromkeys("\u00a0\u2009\u202f", " ")
+    | dict.fromkeys("\u2212\u2013", "-")
+    | dict.fromkeys("\u200b\ufeff\x1a", "")
+)
+
+
+@contextmanager
+def located(where: object) -> Iterator[None]:
+    """Put a file name or a key in front of any ModelError raised inside."""
+    try:
+        yield
+    except ModelError as error:
+        if where:
+            error.args = (f"{where}: {error}",)
+        raise
+
+
+def read_bytes(path: Path, limit: int) -> bytes:
+    """Read a regular file of at most ``limit`` bytes. A pipe or a device might never end."""
+    try:
+        if not stat.S_ISREG(path.stat().st_mode):
+            raise ModelError("not a regular file")
+        with path.open("rb") as file:
+            content = b"" if path.stat().st_size > limit else file.read(limit + 1)
+        if max(len(content), path.stat().st_size) > limit:
+            raise ModelError(f"the file is larger than the limit of {limit // 10**6} MB")
+    except OSError as error:
+        raise ModelError(f"cannot be read: {error.strerror}") from None
+    return content
+
+
+def _encoding(content: bytes) -> str:
+    if content.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return "utf-32"
+    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return "utf-16"
+    if b"\0" in content[:2]:  # UTF-16 without its mark: the first character is ASCII
+        return "utf-16-le" if content[0] else "utf-16-be"
+    return "utf-8"
+
+
+def read_text(path: Path, limit: int) -> str:
+    """Read UTF-8, UTF-16, UTF-32 or cp1252 text with any line ends."""
+    content = read_bytes(path, limit)
+    try:
+        text = content.decode(_encoding(content))
+    except UnicodeDecodeError:
+        # Keys and numbers are ASCII, so another code page would only change the comments.
+        text = content.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
+    if "\0" in text:
+        raise ModelError("not a text file; save it as plain text")
+    return text.replace("\r\n", "\n").replace("\r", "\n").translate(_LOOKALIKES)

@@ -1,0 +1,77 @@
+"""Numbers and matrices as people type them: 1e-3, 1/5, Inf, [-1 1; 2 -2]."""
+
+import math
+import re
+from typing import Any
+
+from cmmfq.errors import ModelError
+
+_DECIMAL = r"(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:e[+-]?[0-9]+)?"
+_NUMBER = re.compile(rf"([+-]?{_DECIMAL})(?: */ *({_DECIMAL}))?", re.IGNORECASE)
+_INFINITY = re.compile(r"[+-]?(?:\.?inf|infinity|\u221e)", re.IGNORECASE)
+
+
+def number(text: str) -> int | float | None:
+    """Return the number that ``text`` spells, or None. ``1e3`` is an int, to serve as a count."""
+    text = text.strip()
+    match = _NUMBER.fullmatch(text)
+    if match is None:
+        if _INFINITY.fullmatch(text):
+            return -math.inf if text.startswith("-") else math.inf
+        return None
+    top, bottom = float(match[1]), float(match[2] or 1)
+    if bottom == 0:
+        raise ModelError(f"{text[:40]} divides by zero")
+    value = top / bottom
+    if not math.isfinite(value):
+        raise ModelError(f"{text[:40]} is too large for a floating-point number")
+    if "." not in text or "e" in text.lower():
+        if text.lstrip("+-").isdigit() and len(text) < 400:
+            return int(text)  # exact, as a seed must be
+        if value.is_integer() and abs(value) < 2**53:
+            return int(value)
+    return value
+
+
+def matlab(text: str) -> list[Any] | None:
+    """Return the matrix that ``[1 2; 3 4]`` spells (one row gives a flat list), or None."""
+    text = text.strip().removesuffix(";")
+    if not (text.startswith("[") and text.endswith("]")):
+        return None
+    body = re.sub(r"\.\.\.\s", " ", text[1:-1])  # MATLAB's line continuation
+    body = "/".join(part.strip(" ") for part in body.split("/"))
+    lines = [line.replace(",", " ").split() for line in re.split(r"[;\n]", body)]
+    rows = [[number(entry) for entry in line] for line in lines if line]
+    if any(None in row for row in rows):
+        return None
+    for count, row in enumerate(rows, 1):
+        if len(row) != len(rows[0]):
+            raise ModelError(
+                f"row {count} of {text[:40]!r} has {len(row)} entries, but row 1 has {len(rows[0])}"
+            )
+    return rows[0] if len(rows) == 1 else rows
+
+
+def as_numbers(value: Any) -> Any:
+    """Turn strings that spell numbers or MATLAB matrices into numbers and lists.
+
+    Parameters
+    ----------
+    value : object
+        Lists, tuples and the values of dicts are converted item by item. Other objects, and
+        strings that spell no number, are returned as they are. Nothing is evaluated.
+
+    Examples
+    --------
+    >>> as_numbers({"rate": "1/5", "count": "1e3", "Q": "[-1 1; 2 -2]", "name": "mine"})
+    {'rate': 0.2, 'count': 1000, 'Q': [[-1, 1], [2, -2]], 'name': 'mine'}
+    """
+    if isinstance(value, dict):
+        return {key: as_numbers(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [as_numbers(item) for item in value]
+    if isinstance(value, str):
+        for parse in (number, matlab):
+            if (parsed := parse(value)) is not None:
+                return parsed
+    return value
