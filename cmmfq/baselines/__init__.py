@@ -1,0 +1,25 @@
+"""Independent checks on the solvers: simulation, a full Markov chain, and the classic QBD.
+
+All are written from the models' definitions. They read a model's attributes and share no code
+with its solver.
+"""
+
+from cmmfq.baselines.chain import ChainSolution, lcfs_chain
+from cmmfq.baselines.estimates import Estimate, Simulation
+from cmmfq.baselines.path import Layer, SamplePath
+from cmmfq.baselines.qbd import QBDSize, cascade_qbd, qbd_size
+from cmmfq.baselines.simulation import sample_path, simulate
+
+__all__ = [
+    "ChainSolution",
+    "Estimate",
+    "Layer",
+    "QBDSize",
+    "SamplePath",
+    "Simulation",
+    "cascade_qbd",
+    "lcfs_chain",
+    "qbd_size",
+    "sample_path",
+    "simulate",
+]

@@ -1,0 +1,112 @@
+"""Random moves: every choice that a simulator makes is a draw from one row of one table."""
+
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cmmfq.errors import ModelError
+from cmmfq.linalg.compiled import kernel
+
+NONE = -1
+MAX_PHASE_STEPS = 10_000  # mean number of phases visited in one draw of a phase type
+MAX_HELD = 2_000_000  # layers or jobs that a run can hold at once
+
+
+class Table(NamedTuple):
+    """Row r offers the moves ``start[r]:start[r + 1]``, each with a target and a label."""
+
+    start: np.ndarray
+    total: np.ndarray  # per row: the sum of its weights
+    cumulative: np.ndarray  # per move: the weights of its row, summed up to this move
+    target: np.ndarray
+    label: np.ndarray
+
+
+class TableBuilder:
+    """Collects rows of rates or probabilities, and keeps only their positive entries."""
+
+    def __init__(self) -> None:
+        self.rows = 0
+        self._parts: list[tuple[np.ndarray, ...]] = []
+        self._phase_types: dict[int, int] = {}
+
+    def add(self, blocks: Iterable[tuple[np.ndarray, int, int]]) -> int:
+        """Add rows made of (matrix, target of its column 0, label) blocks; return the first."""
+        matrices, firsts, labels = zip(*blocks, strict=True)
+        widths = [matrix.shape[1] for matrix in matrices]
+        weights = np.maximum(np.hstack(matrices), 0.0)  # drops a generator's diagonal
+        rows, columns = np.nonzero(weights)
+        targets = np.concatenate([f + np.arange(w) for f, w in zip(firsts, widths, strict=True)])
+        self._parts.append(
+            (
+                np.count_nonzero(weights, axis=1),
+                weights.sum(axis=1),
+                weights.cumsum(axis=1)[rows, columns],
+                targets[columns],
+                np.repeat(labels, widths)[columns],
+            )
+        )
+        self.rows += len(weights)
+        return self.rows - len(weights)
+
+    def add_arrivals(self, arrivals: Any) -> None:
+        """Add the states of an MMAP as the first rows. An arrival is labelled with its type."""
+        self.add([(arrivals.D0, 0, NONE), *((D, 0, kind) for kind, D in enumerate(arrivals.D))])
+
+    def add_phase_type(self, size: Any) -> int:
+        """Add a phase type, unless it is there already; return the row for `draw_size`."""
+        if id(size) not in self._phase_types:
+            steps = size.alpha @ np.linalg.solve(size.U, size.U.diagonal())
+            if not steps <= MAX_PHASE_STEPS:
+                raise ModelError(
+                    f"a phase type changes phase about {steps:.3g} times before it ends; "
+                    f"the simulator takes at most {MAX_PHASE_STEPS}"
+                )
+            first = self.add([(size.U, self.rows, NONE), (size.exit[:, None], NONE, NONE)])
+            self._phase_types[id(size)] = self.add([(size.alpha[None, :], first, NONE)])
+        return self._phase_types[id(size)]
+
+    def build(self) -> Table:
+        counts, *columns = (np.concatenate(part) for part in zip(*self._parts, strict=True))
+        return Table(np.append(0, np.cumsum(counts)), *columns)
+
+
+@kernel
+def draw_move(table: Table, row: int, rng: np.random.Generator) -> int:
+    """Pick a move of a row that is not empty. Rounding cannot carry the search off the row."""
+    low, high = table.start[row], table.start[row + 1] - 1
+    if low < high:
+        point = rng.random() * table.total[row]
+        while low < high:
+            middle = (low + high) // 2
+            if table.cumulative[middle] > point:
+                high = middle
+            else:
+                low = middle + 1
+    return low
+
+
+@kernel
+def draw_wait(rate: float, rng: np.random.Generator) -> float:
+    return rng.standard_exponential() / rate if rate > 0 else np.inf
+
+
+@kernel
+def draw_size(table: Table, row: int, rng: np.random.Generator) -> float:
+    """Walk through the phases of a phase type until it ends."""
+    size = 0.0
+    row = table.target[draw_move(table, row, rng)]
+    while row != NONE:
+        size += draw_wait(table.total[row], rng)
+        row = table.target[draw_move(table, row, rng)]
+    return size
+
+
+def check_room(full: bool, what: str) -> None:
+    """Stop a run whose kernel found no room for another layer or job."""
+    if full:
+        raise ModelError(
+            f"the simulated queue grew past {MAX_HELD:,} {what}: it is unstable, "
+            "or too large to simulate"
+        )
