@@ -1,0 +1,131 @@
+"""What a notebook calls: check its parameters, show figures and tables, give verdicts."""
+
+import csv
+import html
+import os
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from IPython.display import display
+from matplotlib.figure import Figure
+
+from cmmfq.errors import ModelError
+from cmmfq.workbook import parameters
+
+__all__ = ["Notebook", "rounded", "small", "table"]
+
+_INJECTED = "# Parameters\n"  # How papermill starts the cell that it adds.
+
+
+class Notebook:
+    """A running notebook. Make one in the cell that follows the parameters cell.
+
+    Parameters that papermill passed are checked against the parameters cell, and replaced in
+    ``namespace`` by values of their defaults' types.
+
+    Parameters
+    ----------
+    name : str
+        The notebook's file name without ``.ipynb``.
+    namespace : dict
+        The notebook's ``globals()``.
+    """
+
+    def __init__(self, name: str, namespace: dict[str, Any]) -> None:
+        self._folder = Path(os.environ.get("CMMFQ_FIGURES") or Path("results", "scratch", name))
+        history = namespace.get("In", [])
+        injected = [i for i, cell in enumerate(history) if cell.startswith(_INJECTED)]
+        if injected and (defaults := parameters.assigned(history[injected[0] - 1])):
+            given = {key: namespace[key] for key in parameters.assigned(history[injected[-1]])}
+            namespace.update(parameters.checked(given, defaults, f"parameters of {name}"))
+
+    def find(self, path: str) -> Path:
+        """Locate an input file: beside ``--params``, here, one folder up, or as shipped."""
+        beside = os.environ.get("CMMFQ_INPUTS", ".")
+        for folder in (Path(beside), Path(), Path(".."), parameters.shipped()):
+            if (found := folder / Path(path).expanduser()).is_file():
+                return found
+        raise ModelError(f"{path}: no such file")
+
+    def figure(self, name: str, figure: Figure, caption: str, data: Mapping[str, Any]) -> None:
+        """Show a figure, and save it as PNG and PDF with the columns of ``data`` as CSV."""
+        self.data(name, data)
+        png = self._folder / f"{name}.png"
+        figure.savefig(png, dpi=150, metadata={"Software": None})
+        figure.set_layout_engine("none")  # Keep the layout that the PNG has just paid for.
+        figure.savefig(self._folder / f"{name}.pdf", metadata={"CreationDate": None})
+        display(
+            {"image/png": png.read_bytes(), "text/plain": f"<figure {name}>"},
+            metadata={
+                "image/png": {"width": round(105 * figure.get_figwidth())},
+                "cmmfq": {"figure": name, "caption": caption},
+            },
+            raw=True,
+        )
+
+    def data(self, name: str, columns: Mapping[str, Any]) -> None:
+        """Save columns of one length as CSV, at full precision."""
+        rows = _rows(columns)
+        self._folder.mkdir(parents=True, exist_ok=True)
+        with open(self._folder / f"{name}.csv", "w", newline="", encoding="utf-8") as file:
+            csv.writer(file, lineterminator="\n").writerows([list(columns), *rows])
+
+    def claim(
+        self, where: str, statement: str, evidence: str, *, holds: bool, corrected: bool = False
+    ) -> None:
+        """Show the verdict on a statement of the paper, and hand it to the report.
+
+        ``holds`` is the outcome of the check of the statement as printed, ``corrected`` that of
+        its corrected form. The texts are Markdown.
+        """
+        verdict = "reproduced after correction" if corrected else "differs"
+        verdict = "reproduced" if holds else verdict
+        text = f"**{where}: {verdict}.** {statement}\n\n{evidence}"
+        record = {"where": where, "statement": statement, "evidence": evidence, "verdict": verdict}
+        display({"text/markdown": text, "text/plain": text}, metadata={"cmmfq": record}, raw=True)
+
+    def widget(self, widget: Any, text: str) -> None:
+        """Show an ipywidget, with ``text`` in its place wherever no kernel is running."""
+        display({**widget._repr_mimebundle_(), "text/plain": text}, raw=True)
+
+
+def rounded(value: Any, digits: int = 4) -> str:
+    """Write a number, or a list of them, to ``digits`` significant digits on any machine."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, list | tuple):
+        return "[" + ", ".join(rounded(item, digits) for item in value) + "]"
+    if not isinstance(value, float):
+        return str(value)
+    # Round twice: a tie such as 0.28125 must not fall by the last bit, which depends on the BLAS.
+    return f"{float(f'{value:.{digits + 4}g}') + 0.0:.{digits}g}"
+
+
+def small(error: Any, bound: float = 1e-10) -> str:
+    """Write an error that should be mere rounding: "< bound" if it is, else its largest size."""
+    size = float(np.max(np.abs(error)))
+    return f"< {bound:g}" if size < bound else rounded(size, 2)
+
+
+def table(columns: Mapping[str, Any], digits: int = 4) -> None:
+    """Show columns of one length as a table of rounded numbers, which nbval compares."""
+    rows = [list(map(str, columns))] + [[rounded(x, digits) for x in r] for r in _rows(columns)]
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    text = "\n".join("  ".join(map(str.rjust, row, widths)) for row in rows)
+
+    def line(tag: str, row: Iterable[str]) -> str:
+        return "<tr>" + "".join(f"<{tag}>{html.escape(x)}</{tag}>" for x in row) + "</tr>"
+
+    body = "\n".join(line("td", row) for row in rows[1:])
+    page = f"<table><thead>{line('th', rows[0])}</thead><tbody>\n{body}\n</tbody></table>"
+    display({"text/plain": text, "text/html": page}, raw=True)
+
+
+def _rows(columns: Mapping[str, Any]) -> list[tuple[Any, ...]]:
+    lists = {name: list(column) for name, column in columns.items()}
+    lengths = {name: len(column) for name, column in lists.items()}
+    if len(set(lengths.values())) != 1:
+        raise ValueError(f"the columns must have one length, not {lengths}")
+    return list(zip(*lists.values(), strict=True))
