@@ -1,0 +1,104 @@
+"""The wheel, the lists of dependencies, and the rules that every shipped notebook keeps."""
+
+import json
+import os
+import re
+import subprocess
+import sys
+import tomllib
+import zipfile
+from pathlib import Path
+
+import nbformat
+import pytest
+import yaml
+from packaging.requirements import Requirement
+from packaging.utils import canonicalize_name
+
+from cmmfq.files import read_data
+from cmmfq.workbook.jobs import plan
+from cmmfq.workbook.pages import markdown
+from cmmfq.workbook.parameters import as_json, assigned
+
+ROOT = Path(__file__).parent.parent
+PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+EXTRAS = PROJECT["optional-dependencies"]
+NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
+each_notebook = pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+
+
+def versions(lines):
+    found = [Requirement(line) for line in lines if not line.startswith(("cmmfq", "-e", "#"))]
+    return {canonicalize_name(r.name): r.specifier for r in found}
+
+
+def test_environment_yml_lists_the_dependencies_of_pyproject():
+    *conda, pip = yaml.safe_load((ROOT / "environment.yml").read_text())["dependencies"]
+    wanted = [*PROJECT["dependencies"], *EXTRAS["test"], *EXTRAS["dask"], "pip"]
+    wanted.append("python" + PROJECT["requires-python"])
+    assert versions(conda + pip["pip"]) == versions(wanted)
+
+
+def test_every_dependency_is_pinned_within_its_range():
+    pins = versions(map(str.strip, (ROOT / "constraints.txt").read_text().splitlines()))
+    for lines in [PROJECT["dependencies"], *EXTRAS.values()]:
+        for name, allowed in versions(lines).items():
+            (pin,) = pins[name]
+            assert pin.operator == "=="
+            assert pin.version in allowed
+
+
+def test_the_wheel_carries_the_workbook_and_lab_keeps_edits(tmp_path):
+    build = [sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path]
+    subprocess.run(build, cwd=ROOT, check=True)
+    with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
+        wheel.extractall(tmp_path / "site")
+        names = {name.removeprefix("cmmfq/workbook/bundle/") for name in wheel.namelist()}
+    patterns = ["notebooks/*.ipynb", "params/**/*.*", "figures/*/*.csv", "figures/*/*.json"]
+    for pattern in [*patterns, "cmmfq/workbook/templates/*"]:
+        files = {file.relative_to(ROOT).as_posix() for file in ROOT.glob(pattern)}
+        assert files, pattern
+        assert files <= names
+    assert not [name for name in names if "results/" in name or name.endswith((".nbi", ".png"))]
+
+    edited = tmp_path / "cmmfq-workbook" / "notebooks" / NOTEBOOKS[0].name
+    edited.parent.mkdir(parents=True)
+    edited.write_text("my edit")
+    code = "import cmmfq.workbook.cli as c; c.main(['lab', '--copy-only']); print(c.__file__)"
+    environment = os.environ | {"PYTHONPATH": str(tmp_path / "site")}
+    output = subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path, env=environment)
+    assert str(tmp_path / "site") in output.decode()
+    assert edited.read_text() == "my edit"
+    assert sorted(os.listdir(edited.parent)) == [path.name for path in NOTEBOOKS]
+    assert (tmp_path / "cmmfq-workbook" / "params" / "models").is_dir()
+
+
+@each_notebook
+def test_defaults_parameter_file_and_committed_numbers_agree(path):
+    first = next(c for c in nbformat.read(path, as_version=4).cells if c.cell_type == "code")
+    assert first.metadata.tags == ["parameters"]
+    defaults = assigned(first.source)
+    assert read_data(ROOT / "params" / f"{path.stem}.yaml").keys() == defaults.keys()
+    (job,) = plan([path.stem.partition("_")[0]])
+    assert job.parameters == defaults
+    committed = json.loads((ROOT / "figures" / path.stem / "parameters.json").read_text())
+    assert committed == as_json(defaults), "run make refresh"
+    for profile in ("quick", "full"):
+        assert plan([path.stem], profile)[0].parameters.keys() == defaults.keys()
+
+
+@each_notebook
+def test_only_timing_cells_are_exempt_from_nbval(path):
+    for cell in nbformat.read(path, as_version=4).cells:
+        tags = set(cell.metadata.get("tags", []))
+        assert tags in [set(), {"parameters"}, {"timing", "nbval-ignore-output"}]
+        assert not re.search("NBVAL_|PYTEST_VALIDATE", cell.source)
+        assert cell.cell_type != "code" or cell.execution_count, "run make refresh"
+
+
+@each_notebook
+def test_every_formula_becomes_mathml(path):
+    for cell in nbformat.read(path, as_version=4).cells:
+        shown = [output.get("data", {}).get("text/markdown") for output in cell.get("outputs", [])]
+        for text in [cell.source] if cell.cell_type == "markdown" else filter(None, shown):
+            assert not re.findall(r'.{0,30}(?:\\[a-zA-Z]+|\$|class="tex").{0,30}', markdown(text))
