@@ -1,7 +1,7 @@
 """What models and results share: they print a summary, and they cannot be changed."""
 
 import html
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -49,6 +49,12 @@ class Frozen(Summary):
             if isinstance(value, np.ndarray):
                 read_only(value)
         self.__dict__.update(fields)
+
+    def _with(self, **fields: Any) -> Self:
+        """Return a copy with some attributes replaced, unchecked."""
+        other = object.__new__(type(self))
+        other._set(**{**vars(self), **fields})
+        return other
 
     def __setstate__(self, fields: dict[str, Any]) -> None:
         self._set(**fields)

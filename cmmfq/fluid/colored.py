@@ -1,0 +1,218 @@
+"""The colored fluid queue (sections 3 to 5 of the paper)."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..errors import ModelError
+from ..linalg.compiled import Array, Indices
+from . import checks
+from .base import FluidModel
+from .colored_solution import ColoredSolution
+from .display import Frozen
+from .layers import Layer, Link
+from .pairs import check_color, collect_resumes, down_labels, fit_resume
+from .passes import Stationary
+
+
+class Color(Frozen):
+    """The rates of the background while one color is on top.
+
+    Parameters
+    ----------
+    T_pp, T_pm, T_mp, T_mm : array_like
+        The rates from up (p) or down (m) states to up or down states. Each row sums to zero
+        together with its rows in the switches that leave this color.
+    up_rates, down_rates : array_like, optional
+        The speed at which the fluid rises in each up state and falls in each down state; 1 by
+        default. At speed 0 the level rests.
+    """
+
+    T_pp: Array
+    T_pm: Array
+    T_mp: Array
+    T_mm: Array
+    up_rates: Array
+    down_rates: Array
+
+    def __init__(
+        self,
+        T_pp: ArrayLike,
+        T_pm: ArrayLike,
+        T_mp: ArrayLike,
+        T_mm: ArrayLike,
+        up_rates: ArrayLike | None = None,
+        down_rates: ArrayLike | None = None,
+    ) -> None:
+        T_pp, T_mm = checks.square(T_pp, "T_pp", empty=True), checks.square(T_mm, "T_mm")
+        n, m = len(T_pp), len(T_mm)
+        self._set(
+            T_pp=T_pp,
+            T_pm=checks.rates(T_pm, "T_pm", (n, m)),
+            T_mp=checks.rates(T_mp, "T_mp", (m, n)),
+            T_mm=T_mm,
+            up_rates=np.ones(n) if up_rates is None else checks.each(up_rates, "up_rates", n),
+            down_rates=np.ones(m)
+            if down_rates is None
+            else checks.each(down_rates, "down_rates", m),
+        )
+
+    def _rows(self) -> list[tuple[str, object]]:
+        return [("up states", len(self.T_pp)), ("down states", len(self.T_mm))]
+
+
+class Switch(Frozen):
+    """Transitions that open a layer of another color on top of the fluid.
+
+    Parameters
+    ----------
+    source : int
+        The color on top, or 0 for the empty queue.
+    target : int
+        The new color. The paper asks that it be higher; a lower one makes the colors unordered.
+    T_mp, T_pp : array_like, optional
+        The rates from the source's down states, and from its up states, to the target's up states.
+    resume : array_like, optional
+        When the new layer runs out, the law of the source's down state given the target's. With it
+        the two colors can have different down states; by default the state stays as it is.
+    """
+
+    source: int
+    target: int
+    T_mp: Array | None
+    T_pp: Array | None
+    resume: Array | None
+
+    def __init__(
+        self,
+        source: int,
+        target: int,
+        T_mp: ArrayLike | None = None,
+        T_pp: ArrayLike | None = None,
+        resume: ArrayLike | None = None,
+    ) -> None:
+        source, target = checks.count(source, "source"), checks.count(target, "target", 1)
+        name = f"the switch from color {source} to color {target}"
+        if source == target:
+            raise ModelError(f"{name} changes nothing; put its rates in that Color's T_mp or T_pp")
+        if source == 0 and T_pp is not None and np.any(checks.rates(T_pp, f"T_pp of {name}")):
+            raise ModelError(f"{name} has a T_pp, but the empty queue has no up states; use T_mp")
+        given = {"T_mp": T_mp, "T_pp": T_pp if source else None, "resume": resume}
+        matrices = {
+            key: None if value is None else checks.rates(value, f"{key} of {name}")
+            for key, value in given.items()
+        }
+        self._set(source=source, target=target, **matrices)
+
+    def _rows(self) -> list[tuple[str, object]]:
+        return [("source", self.source), ("target", self.target)]
+
+
+class ColoredQueue(FluidModel):
+    """A fluid queue whose fluid has colors, where the color on top steers the background.
+
+    Parameters
+    ----------
+    T0_mm : array_like
+        The rates between the down states while the queue is empty.
+    colors : list of Color
+        ``colors[0]`` is color 1.
+    switches : list of Switch
+        The transitions that start a color. Several for one pair of colors add up.
+
+    Attributes
+    ----------
+    shared_states : bool
+        Whether all colors have the same down states, that is, no switch has a resume matrix.
+    """
+
+    T0_mm: Array
+    colors: tuple[Color, ...]
+    switches: tuple[Switch, ...]
+    shared_states: bool
+    _resumes: dict[tuple[int, int], Array]
+    _labels: list[Indices]
+
+    def __init__(
+        self, T0_mm: ArrayLike, colors: Sequence[Color], switches: Sequence[Switch]
+    ) -> None:
+        T0_mm, colors = checks.square(T0_mm, "T0_mm"), checks.items(colors, "colors", Color)
+        checks.limit("the number of colors", len(colors), checks.MAX_COLORS)
+        ups = [0, *(len(color.T_pp) for color in colors)]
+        downs = [len(T0_mm), *(len(color.T_mm) for color in colors)]
+        size = 3 * sum((n + m) ** 2 for n, m in zip(ups, downs, strict=True))
+        checks.limit("the number of matrix entries", size, checks.MAX_ENTRIES)
+        self._set(T0_mm=T0_mm, colors=colors)
+        given = checks.items(switches, "switches", Switch)
+        switches = tuple(self._fit(switch, ups, downs) for switch in given)
+        shared = all(switch.resume is None for switch in switches)
+        self._set(
+            switches=switches,
+            shared_states=shared,
+            _resumes=collect_resumes((((s.source, s.target), s.resume) for s in switches), downs),
+            _labels=down_labels(downs, shared, sum(ups)),
+        )
+        self._check_rows()
+
+    def _fit(self, switch: Switch, ups: list[int], downs: list[int]) -> Switch:
+        b, c = switch.source, switch.target
+        name = f"the switch from color {b} to color {c}"
+        check_color(max(b, c), name, len(self.colors))
+        fields = {"resume": fit_resume(switch.resume, name, downs, (b, c))}
+        for key, value, rows in [("T_mp", switch.T_mp, downs[b]), ("T_pp", switch.T_pp, ups[b])]:
+            if value is not None:
+                fields[key] = value = checks.fit(value, f"{key} of {name}", (rows, ups[c]))
+                if value[:, self.colors[c - 1].up_rates == 0].any():
+                    raise ModelError(
+                        f"{key} of {name} enters an up state of speed 0, which would open a layer "
+                        "with no fluid; this is not supported, so enter a state that rises"
+                    )
+        return switch._with(**fields)
+
+    def _check_rows(self) -> None:
+        up = [np.zeros(0), *(color.T_pm.sum(axis=1) for color in self.colors)]
+        down = [np.zeros(len(self.T0_mm)), *(color.T_mp.sum(axis=1) for color in self.colors)]
+        for switch in self.switches:
+            for sums, rates in [(up, switch.T_pp), (down, switch.T_mp)]:
+                if rates is not None:
+                    sums[switch.source] += rates.sum(axis=1)
+        checks.zero_rows("T0_mm with the switches from the empty queue", self.T0_mm, down[0])
+        for c, color in enumerate(self.colors, 1):
+            checks.zero_rows(f"color {c}, T_pp with T_pm and its switches", color.T_pp, up[c])
+            checks.zero_rows(f"color {c}, T_mm with T_mp and its switches", color.T_mm, down[c])
+
+    def solve(self) -> ColoredSolution:
+        """Return the stationary law.
+
+        Raises
+        ------
+        UnstableError
+            If a color that can be reached, or a group of them, does not drain.
+        """
+        layers, first = [Layer(self.T0_mm, np.zeros(len(self.T0_mm)), self._labels[0])], 0
+        for color, labels in zip(self.colors, self._labels[1:], strict=True):
+            n = len(color.T_pp)
+            rows = [np.hstack([color.T_pp, color.T_pm]), np.hstack([color.T_mp, color.T_mm])]
+            rates = np.concatenate([color.up_rates, -color.down_rates])
+            layers.append(Layer(np.vstack(rows), rates, np.append(first + np.arange(n), labels)))
+            first += n
+        links: list[list[Link]] = [[] for _ in layers]
+        for switch in self.switches:
+            below, above = layers[switch.source], layers[switch.target]
+            resume, states = self._resumes[switch.source, switch.target], len(below.labels)
+            ups, size = states - resume.shape[1], len(above.labels) - len(resume)
+            enter, back = np.zeros((states, size)), np.zeros((len(above.down), states))
+            enter[:ups] = 0.0 if switch.T_pp is None else switch.T_pp
+            enter[ups:] = 0.0 if switch.T_mp is None else switch.T_mp
+            back[:, ups:] = resume[above.down - size]
+            links[switch.source].append(Link(switch.target, enter[:, above.up], back))
+        return ColoredSolution(self, Stationary(layers, links))
+
+    def _rows(self) -> list[tuple[str, object]]:
+        return [
+            ("colors", len(self.colors)),
+            ("up states", [len(color.T_pp) for color in self.colors]),
+            ("down states", len(self.T0_mm) if self.shared_states else "depend on the color"),
+            ("switches", len(self.switches)),
+        ]

@@ -1,0 +1,125 @@
+"""The measures of a colored queue, with or without jumps."""
+
+import itertools
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..errors import ModelError
+from ..linalg.compiled import Array
+from . import checks
+from .base import FluidMeasures
+from .display import read_only
+from .pairs import check_color
+
+
+class ColoredSolution(FluidMeasures):
+    """The stationary law of a `ColoredQueue` or a `JumpQueue`.
+
+    The states of a color are its up states, then its down states; a jump queue has only the latter.
+    ``background`` lists the up states of colors 1..C, then the down states: once if they are
+    shared, else those of colors 0..C in turn.
+    """
+
+    @property
+    def boundary(self) -> Array:
+        """The mass at level 0 in each down state."""
+        return self.joint(0)
+
+    @cached_property
+    def top_color(self) -> Array:
+        """The law of the color on top, over 0..C, where 0 is the empty queue."""
+        return read_only(np.minimum([mass.sum() for mass in self._law.joint], 1.0))
+
+    @cached_property
+    def mean_fluid(self) -> Array:
+        """The mean amount of each of the colors 1..C; color c is at position ``c - 1``."""
+        law = self._law
+        time, means = law.descent.occupancy(law.descent.start), np.zeros(len(law.layers) - 1)
+        for c, place in law.phases.items():
+            means[c - 1] = time[place].sum()
+        return read_only(means)
+
+    def _color(self, c: int, least: int = 1) -> int:
+        c = checks.count(c, "the color", least)
+        check_color(c, "the question", len(self._law.layers) - 1)
+        return c
+
+    def joint(self, c: int) -> Array:
+        """Return the probability that color c (or 0) is on top, in each of its states."""
+        c = self._color(c, 0)
+        return self._law.joint[c][self._law.layers[c].real]
+
+    def psi(self, c: int) -> Array:
+        """Return ``Psi_c``: from each up state, the law of the state of the first return."""
+        return self._law.passage(self._color(c)).psi.copy()
+
+    def K(self, c: int) -> Array:
+        """Return ``K_c = T++ + Psi_c T-+``, the diagonal block of K."""
+        return self._law.passage(self._color(c)).K.copy()
+
+    def drift(self, c: int) -> float:
+        """Return the mean rate of color c while it is on top, far from running out.
+
+        At unit rates this is ``xi+ e - xi- e``, which the paper's recurrence test needs negative.
+        """
+        return self._law.unit_rate(self._color(c)).drift()
+
+    def method(self, c: int) -> str:
+        """Return how ``Psi_c`` was found: "sylvester", "riccati", or "newton" within a group."""
+        return self._law.passage(self._color(c)).method
+
+    def density(self, x: ArrayLike) -> Array:
+        """Return Theorem 1's joint density, for each state of the top color.
+
+        Parameters
+        ----------
+        x : array_like, shape (C,) or (..., C)
+            The amount of each color, stacked in increasing order; 0 for a color that is absent.
+            Several vectors may be given at once if the same colors are present in all.
+        """
+        x, count = np.atleast_1d(checks.amounts(x, "x")), len(self._law.layers) - 1
+        if x.ndim == 2 and x.shape == (count, 1):
+            x = x[:, 0]
+        if x.shape[-1] != count or (x < 0).any():
+            raise ModelError(f"x must hold {count} amounts of fluid, one per color, each 0 or more")
+        present = (x > 0).reshape(-1, count)
+        if not present.any():
+            raise ModelError("x is the empty queue, which has mass and no density; see boundary")
+        if (present != present[0]).any():
+            raise ModelError("the vectors in x must have the same colors present; pass each alone")
+        return self.stack_density([(c + 1, x[..., c]) for c in present[0].nonzero()[0]])
+
+    def stack_density(self, stack: Sequence[tuple[int, ArrayLike]]) -> Array:
+        """Return the density of a stack of layers, for each state of its top color.
+
+        Parameters
+        ----------
+        stack : list of (color, amount)
+            The layers from the bottom up. A color may recur, but not next to itself. Amounts may
+            be arrays, which are broadcast; the states then run along a last axis.
+        """
+        try:
+            colors, sizes = zip(*stack, strict=True)
+            arrays = np.broadcast_arrays(*sizes)
+        except (TypeError, ValueError):
+            raise ModelError("stack must list one or more (color, amount) pairs") from None
+        layers = [
+            (self._color(c), checks.amounts(x, "stack").ravel())
+            for c, x in zip(colors, arrays, strict=True)
+        ]
+        if any((x < 0).any() for _, x in layers) or any(
+            a == b for a, b in itertools.pairwise(colors)
+        ):
+            raise ModelError("stack needs amounts of 0 or more, and no color next to itself")
+        values = self._law.density(layers)[:, self._law.layers[layers[-1][0]].real]
+        return values.reshape(*arrays[0].shape, values.shape[1])
+
+    def _rows(self) -> list[tuple[str, object]]:
+        return [
+            *super()._rows()[:2],
+            ("top color", self.top_color),
+            ("mean fluid", self.mean_fluid),
+        ]

@@ -1,0 +1,146 @@
+"""Distributions with the methods of frozen ``scipy.stats`` ones."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..errors import ConvergenceError
+from ..linalg.absorbing import AbsorbingChain
+from ..linalg.compiled import Array
+from . import checks
+from .display import Frozen
+
+# A float for a scalar argument, else an array of the argument's shape.
+Values = Any
+SF, CDF, DENSITY = range(3)
+
+
+class Distribution(Frozen):
+    """The law of a nonnegative quantity. Both tails are computed directly, never as ``1 - x``."""
+
+    _upper = math.inf
+
+    def _at(self, x: Array, what: int) -> Array:
+        """Return SF, CDF or DENSITY at finite, nonnegative points."""
+        raise NotImplementedError
+
+    def _moment(self, k: int) -> float:
+        raise NotImplementedError
+
+    def _first(self, excess: Callable[[float], float]) -> float:
+        """Return the first point where a falling function, positive at 0, reaches zero."""
+        raise NotImplementedError
+
+    def _evaluate(self, x: ArrayLike, what: int, below: float, above: float) -> Values:
+        points = np.asarray(x, dtype=float)
+        out = np.where(points < 0, below, np.where(points > 0, above, np.nan))
+        inside = (points >= 0) & (points < math.inf)
+        out[inside] = np.minimum(self._at(points[inside], what), math.inf if what == DENSITY else 1)
+        return out[()]
+
+    def sf(self, x: ArrayLike) -> Values:
+        """Return P[X > x]."""
+        return self._evaluate(x, SF, 1.0, 0.0)
+
+    def cdf(self, x: ArrayLike) -> Values:
+        """Return P[X <= x]."""
+        return self._evaluate(x, CDF, 0.0, 1.0)
+
+    def ppf(self, q: ArrayLike) -> Values:
+        """Return the least x with P[X <= x] >= q, or NaN for q outside [0, 1]."""
+        q = np.asarray(q, dtype=float)
+        return self._quantiles(q, 1 - q)
+
+    def isf(self, q: ArrayLike) -> Values:
+        """Return the least x with P[X > x] <= q; unlike `ppf`, it can reach tails below 1e-16."""
+        q = np.asarray(q, dtype=float)
+        return self._quantiles(1 - q, q)
+
+    def _quantiles(self, below: Array, above: Array) -> Values:
+        values = [self._quantile(p, q) for p, q in zip(below.flat, above.flat, strict=True)]
+        return np.reshape(values, below.shape)[()]
+
+    def _quantile(self, below: float, above: float) -> float:
+        if not (below >= 0 and above >= 0):
+            return math.nan
+
+        def excess(x: float) -> float:
+            # Bounded, and exactly zero at a tie, from whichever tail is the small one.
+            have, want = (self.sf(x), above) if above < below else (below, self.cdf(x))
+            return float((have - want) / (have + want)) if have != want else 0.0
+
+        if excess(0.0) <= 0:
+            return 0.0
+        return float(self._upper) if above == 0 else self._first(excess)
+
+    def moment(self, k: int) -> float:
+        """Return E[X**k], for k = 0, 1, 2, ..."""
+        k = checks.count(k, "the order k of a moment", most=100)
+        return self._moment(k) if k else 1.0
+
+    def mean(self) -> float:
+        """Return E[X]."""
+        return self._moment(1)
+
+    def var(self) -> float:
+        """Return the variance."""
+        second = self._moment(2)
+        return second if second == math.inf else second - self.mean() ** 2
+
+    def std(self) -> float:
+        """Return the standard deviation."""
+        return math.sqrt(self.var())
+
+    def median(self) -> float:
+        """Return the median."""
+        return float(self.ppf(0.5))
+
+    def _rows(self) -> list[tuple[str, object]]:
+        return [("mean", self.mean()), ("standard deviation", self.std())]
+
+
+class Continuous(Distribution):
+    """A law with a density on the positive numbers, and perhaps an atom at zero."""
+
+    def pdf(self, x: ArrayLike) -> Values:
+        """Return the density, which leaves out the atom ``cdf(0)``."""
+        return self._evaluate(x, DENSITY, 0.0, 0.0)
+
+    def _typical(self) -> float:
+        return self.mean() / float(self.sf(0.0))
+
+    def _first(self, excess: Callable[[float], float]) -> float:
+        from scipy.optimize import brentq  # slow to import, and only quantiles need it
+
+        low = high = self._typical()
+        while excess(high) > 0:
+            low, high = high, 2 * high
+        while excess(low) <= 0:
+            low, high = low / 16, low
+        root, result = brentq(excess, low, high, xtol=1e-320, rtol=1e-14, full_output=True)
+        if not (result.converged and math.isfinite(root)):
+            raise ConvergenceError("the search for a quantile did not converge")
+        return float(root)
+
+
+class TimeToAbsorption(Continuous):
+    """The time that a Markov chain takes to end, with an atom at zero: a phase-type law."""
+
+    _chain: AbsorbingChain
+    _atom: float
+
+    def __init__(self, chain: AbsorbingChain, atom: float) -> None:
+        self._set(_chain=chain, _atom=atom)
+
+    def _at(self, x: Array, what: int) -> Array:
+        return self._chain.at(x)[:, what] + (self._atom if what == CDF else 0.0)
+
+    def _moment(self, k: int) -> float:
+        weights = self._chain.start
+        for j in range(1, k + 1):
+            weights = j * self._chain.occupancy(weights)
+        total = float(weights.sum())
+        return math.inf if math.isnan(total) else total  # overflow meets a zero as inf * 0

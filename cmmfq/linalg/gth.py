@@ -1,0 +1,252 @@
+"""Linear systems of Markov chains, solved without a subtraction.
+
+A matrix is given by its off-diagonal rates and the exit rate of each row, and its diagonal is
+never read. Every pivot is then a sum of nonnegative numbers, so every entry of a result has a
+small *relative* error (Grassmann, Taksar and Heyman, 1985).
+"""
+
+import math
+
+import numpy as np
+
+from .compiled import Array, Indices, kernel
+
+# Above this order, panels of states are eliminated at once through BLAS.
+_SMALL = 24
+
+
+@kernel
+def _eliminate(work: Array, n: int, width: int) -> None:
+    # Unsigned indices spare Numba the test for negative ones, which lets the loops vectorise.
+    one, rows, stop = np.uint64(1), np.uint64(n), np.uint64(width)
+    for k in range(rows):
+        after = np.uint64(k) + one
+        pivot = work[k, rows]
+        for j in range(after, rows):
+            pivot += work[k, j]
+        scale = 1.0 / pivot if pivot != 0 else np.inf
+        for j in range(after, stop):
+            work[k, j] *= scale
+        for i in range(after, rows):
+            factor = work[i, k]
+            if factor != 0:
+                for j in range(after, stop):
+                    work[i, j] += factor * work[k, j]
+    for k in range(n - 1, 0, -1):
+        for i in range(np.uint64(k)):
+            factor = work[i, k]
+            if factor != 0:
+                for j in range(rows + one, stop):
+                    work[i, j] += factor * work[np.uint64(k), j]
+
+
+@kernel
+def add_block(target: Array, row: int, column: int, source: Array) -> None:
+    """Add ``source`` to the block of ``target`` that starts at (row, column)."""
+    for i in range(source.shape[0]):
+        into, part = target[row + i, column:], source[i]
+        for j in range(len(part)):
+            into[j] += part[j]
+
+
+@kernel
+def block(source: Array, top: int, bottom: int, left: int, right: int) -> Array:
+    """Copy ``source[top:bottom, left:right]``, in the layout that BLAS needs."""
+    out = np.empty((bottom - top, right - left), source.dtype)
+    for i in range(bottom - top):
+        into, part = out[i], source[top + i, left:]
+        for j in range(len(into)):
+            into[j] = part[j]
+    return out
+
+
+@kernel
+def _eliminate_panels(work: Array, n: int, width: int) -> None:
+    size = 16 if n < 100 else 32 if n < 300 else 64
+    for low in range(0, n, size):
+        high = min(low + size, n)
+        b = high - low
+        small = np.zeros((b, 2 * b + 1), work.dtype)
+        for i in range(b):
+            for j in range(b):
+                small[i, j] = work[low + i, low + j]
+            for j in range(high, n + 1):
+                small[i, b] += work[low + i, j]
+            small[i, b + 1 + i] = 1.0
+        _eliminate(small, b, 2 * b + 1)
+        top = np.dot(block(small, 0, b, b + 1, 2 * b + 1), block(work, low, high, high, width))
+        work[low:high, high:width] = 0.0
+        add_block(work, low, high, top)
+        add_block(work, high, high, np.dot(block(work, high, n, low, high), top))
+    solved = np.zeros((n, width - n - 1), work.dtype)
+    for low in range((n - 1) // size * size, -1, -size):
+        high = min(low + size, n)
+        add_block(work, low, n + 1, np.dot(block(work, low, high, high, n), solved[high:]))
+        add_block(solved, low, 0, block(work, low, high, n + 1, width))
+
+
+@kernel
+def solve_in_place(work: Array, n: int, width: int) -> None:
+    """Solve the system ``work[:n, :width] = [rates | exits | B]``, leaving X in place of B."""
+    if n <= _SMALL:
+        _eliminate(work, n, width)
+    else:
+        _eliminate_panels(work, n, width)
+
+
+@kernel
+def _solve(rates: Array, exits: Array, rhs: Array) -> Array:
+    n, r = rhs.shape
+    work = np.zeros((n, n + 1 + r))
+    add_block(work, 0, 0, rates)
+    add_block(work, 0, n + 1, rhs)
+    for i in range(n):
+        work[i, n] = exits[i]
+    solve_in_place(work, n, n + 1 + r)
+    return block(work, 0, n, n + 1, n + 1 + r)
+
+
+def _plain(array: Array) -> Array:
+    """Give the one kind of array that kernels are compiled for: C-ordered and writable."""
+    return (
+        array if array.flags.c_contiguous and array.flags.writeable else np.array(array, order="C")
+    )
+
+
+def solve(rates: Array, exits: Array, rhs: Array) -> Array:
+    """Solve ``-S X = rhs``, where the sub-generator S has these rates and exit rates.
+
+    The result holds inf or NaN if some state cannot reach an exit.
+    """
+    return _solve(_plain(rates), _plain(exits), _plain(rhs))
+
+
+def inverse(rates: Array, exits: Array) -> Array:
+    """Return ``(-S)^-1``: the mean time in each state, from each state, before the exit."""
+    return solve(rates, exits, np.eye(len(exits)))
+
+
+def balanced_inverse(rates: Array, weights: Array, inflow: Array) -> Array:
+    """Return ``(-K)^-1``, given K's off-diagonal entries and ``weights @ -K = inflow >= 0``.
+
+    K need not be a sub-generator, but its time reversal under the positive weights is one.
+    """
+    ratio = weights / weights[:, None]
+    return inverse(rates.T * ratio, inflow / weights).T * ratio
+
+
+def unbalanced_inverse(K: Array) -> Array | None:
+    """Return ``(-K)^-1`` from K's own diagonal, or None if K is not stable.
+
+    The last resort when no weights are known: finding them costs one ordinary solve.
+    """
+    ones = np.ones(len(K))
+    try:
+        weights = np.linalg.solve(-K.T, ones)
+    except np.linalg.LinAlgError:
+        return None
+    return balanced_inverse(K, weights, ones) if (weights > 0).all() else None
+
+
+@kernel
+def _product(left: Array, right: Array) -> Array:
+    return np.dot(left, right)
+
+
+def product(left: Array, right: Array) -> Array:
+    """Multiply two matrices, large ones on the BLAS that the kernels use.
+
+    NumPy and SciPy each bring a BLAS, and their threads compete when calls alternate.
+    """
+    if left.size * right.shape[1] < 100_000:
+        return left @ right
+    return _product(_plain(left), _plain(right))
+
+
+@kernel
+def _stationary(rates: Array) -> Array:
+    n = len(rates)
+    pivots = np.zeros(n)
+    last = n - 1
+    for k in range(n - 1):
+        row = rates[k, k + 1 :]
+        for j in range(len(row)):
+            pivots[k] += row[j]
+        if pivots[k] == 0:  # the later states cannot be reached from here: they are transient
+            last = k
+            break
+        for j in range(len(row)):
+            row[j] /= pivots[k]
+        for i in range(k + 1, n):
+            factor, into = rates[i, k], rates[i, k + 1 :]
+            if factor != 0:
+                for j in range(len(row)):
+                    into[j] += factor * row[j]
+    # Each entry keeps its own exponent, since the law may span more than a float's range.
+    law, exponents = np.zeros(n), np.zeros(n, np.int64)
+    law[last] = 1.0
+    for k in range(last - 1, -1, -1):
+        top = -(2**30)
+        for i in range(k + 1, last + 1):
+            if law[i] * rates[i, k] > 0:
+                top = max(top, exponents[i])
+        inflow = 0.0
+        for i in range(k + 1, last + 1):
+            term = law[i] * rates[i, k]
+            inflow += term if exponents[i] == top else math.ldexp(term, exponents[i] - top)
+        law[k], exponents[k] = inflow / pivots[k], top
+        if not 1e-30 < law[k] < 1e30:
+            law[k], shift = math.frexp(law[k])
+            exponents[k] += shift
+    top = exponents.max()
+    for k in range(n):
+        law[k] = math.ldexp(law[k], exponents[k] - top + 200)
+    return law / law.sum()
+
+
+def stationary(rates: Array) -> Array:
+    """Return the stationary law of a chain that has one closed class."""
+    return _stationary(np.array(rates, order="C"))
+
+
+@kernel
+def _mark(rates: Array, root: int, forward: bool, marks: Indices, label: int) -> None:
+    """Label the unmarked states that ``root`` reaches, or that reach it."""
+    found = np.empty(len(marks), np.int64)
+    found[0], marks[root] = root, label
+    done, count = 0, 1
+    while done < count < len(marks):
+        i = found[done]
+        done += 1
+        for j in range(len(marks)):
+            if marks[j] == 0 and (rates[i, j] if forward else rates[j, i]) > 0:
+                found[count], marks[j] = j, label
+                count += 1
+
+
+@kernel
+def _classes(rates: Array) -> Indices:
+    n = len(rates)
+    roots, drained, labels = np.zeros(n, np.int64), np.zeros(n, np.int64), np.zeros(n, np.int64)
+    for i in range(n):
+        if roots[i] == 0:
+            _mark(rates, i, False, roots, i + 1)
+    # No root reaches an earlier one, so the last root that reaches no known class is in a new one.
+    count = 0
+    for i in range(n - 1, -1, -1):
+        if roots[i] == i + 1 and drained[i] == 0:
+            count += 1
+            _mark(rates, i, True, labels, count)
+            _mark(rates, i, False, drained, count)
+    return labels
+
+
+def closed_classes(rates: Array) -> list[Indices]:
+    """Return the states of each closed class of a chain; the states left over are transient."""
+    labels = _classes(_plain(rates))
+    return [np.flatnonzero(labels == label) for label in range(labels.max(initial=0), 0, -1)]
+
+
+def restrict(matrix: Array, rows: Indices, columns: Indices) -> Array:
+    """Return the submatrix of these rows and columns."""
+    return matrix.take(rows, 0).take(columns, 1)
