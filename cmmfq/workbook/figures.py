@@ -74,7 +74,7 @@ def draw_path(axes: Axes, path: "SamplePath") -> dict[str, Any]:
             for x in path.layers
             if x.color == color
         ]
-        style = fill(color - 1) | {"linewidth": 0.5, "label": f"color {color}"}
+        style: dict[str, Any] = fill(color - 1) | {"linewidth": 0.5, "label": f"color {color}"}
         axes.add_collection(PolyCollection(outlines, **style))
     axes.plot(path.times, path.level, color="black", linestyle="-", linewidth=1.1)
     axes.set(xlabel="time", ylabel="fluid level")
