@@ -3,24 +3,30 @@
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
+import numba
 import numpy as np
 
 from cmmfq.errors import ModelError
-from cmmfq.linalg.compiled import kernel
+from cmmfq.linalg.compiled import Array, Indices
 
 NONE = -1
 MAX_PHASE_STEPS = 10_000  # mean number of phases visited in one draw of a phase type
 MAX_HELD = 2_000_000  # layers or jobs that a run can hold at once
 
+# These kernels allocate nothing, so they do without Numba's reference counts, whose upkeep would
+# take three quarters of the time. They use no fast math, so that rounding does not vary by CPU.
+_OPTIONS: dict[str, Any] = {"cache": True, "error_model": "numpy", "_nrt": False}
+kernel = numba.njit(**_OPTIONS)
+
 
 class Table(NamedTuple):
     """Row r offers the moves ``start[r]:start[r + 1]``, each with a target and a label."""
 
-    start: np.ndarray
-    total: np.ndarray  # per row: the sum of its weights
-    cumulative: np.ndarray  # per move: the weights of its row, summed up to this move
-    target: np.ndarray
-    label: np.ndarray
+    start: Indices
+    total: Array  # per row: the sum of its weights
+    cumulative: Array  # per move: the weights of its row, summed up to this move
+    target: Indices
+    label: Indices
 
 
 class TableBuilder:

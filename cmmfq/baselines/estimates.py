@@ -153,6 +153,24 @@ class Batches:
             self.notes.append(f"no job{which} was completed, so its {what} is NaN")
         return estimate
 
+    def require_emptying(
+        self, idle: np.ndarray, measures: dict[str, Estimate], *names: str
+    ) -> None:
+        """Withdraw the intervals of `names` unless the queue was `idle` in enough batches.
+
+        The bottom of a stack is renewed only when it empties. Until then every batch sees the
+        same old layers or jobs, and their agreement says nothing.
+        """
+        if self.too_short or np.count_nonzero(idle[1:]) >= MIN_SEEN:
+            return
+        names = tuple(name for name in names if name in measures)
+        for name in names:
+            measures[name] = Estimate(measures[name].value, measures[name].half_width + np.inf)
+        self.notes.append(
+            f"the queue emptied too seldom to renew its oldest work, so {', '.join(names)} "
+            "have no intervals and may be far off"
+        )
+
     def _ratio(self, y: np.ndarray, x: np.ndarray | None, empty: float, share: bool) -> Estimate:
         shape = y.shape[1:]
         x = self.time if x is None else x

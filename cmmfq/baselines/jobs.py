@@ -14,9 +14,9 @@ from cmmfq.baselines.draws import (
     draw_move,
     draw_size,
     draw_wait,
+    kernel,
 )
 from cmmfq.baselines.estimates import Batches, Estimate
-from cmmfq.linalg.compiled import kernel
 
 _ARRIVED, _LOST, _DONE, _RESPONSE = range(4)  # the columns of a tally, which has a row per type
 # `left` is a job's remaining work, and `under` that of all the older jobs.
@@ -206,6 +206,7 @@ def simulate_lcfs(model: Any, batches: Batches, times: np.ndarray) -> dict[str, 
     measures["mean_workload"] = batches.mean(work)
     measures["response_sf"] = batches.probability(slower, tally[..., _DONE])
     measures["response_sf"].value[np.isnan(measures["mean_response"].value)] = np.nan
+    batches.require_emptying(at_length[:, 0], measures, "mean_workload", "mean_response")
     return measures
 
 

@@ -112,7 +112,7 @@ def jump_rules(model: Any) -> tuple[Table, Rules]:
     for c, T_mm in enumerate(model.T_mm):
         draft.move(c, T_mm, draft.first[c])
     for jump in model.jumps:
-        if hasattr(jump, "target"):
+        if jump.pieces:
             draft.move(jump.source, jump.rates, draft.first[jump.pieces[-1][0]], jump.pieces)
         else:
             draft.move(jump.source, jump.rates, draft.first[jump.source], [(DROP, jump.size)])

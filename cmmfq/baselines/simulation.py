@@ -89,8 +89,8 @@ def simulate(
     Warns
     -----
     RuntimeWarning
-        If the run is too short to give intervals, as it always is for an unstable queue, or if
-        no job of some type was completed.
+        If the run is too short to give intervals, as it always is for an unstable queue, if
+        the queue seldom emptied, or if no job of some type was completed.
     """
     kind = model_kind(model, "simulate", *_FLUID_RULES, "LCFSQueue", "CascadeQueue")
     if not isinstance(order, str) or order not in ("depth", "breadth"):

@@ -2,12 +2,20 @@
 
 import numpy as np
 
-from cmmfq.baselines.draws import MAX_HELD, NONE, Table, check_room, draw_move, draw_size, draw_wait
+from cmmfq.baselines.draws import (
+    MAX_HELD,
+    NONE,
+    Table,
+    check_room,
+    draw_move,
+    draw_size,
+    draw_wait,
+    kernel,
+)
 from cmmfq.baselines.estimates import Batches, Estimate
 from cmmfq.baselines.path import SamplePath
 from cmmfq.baselines.rules import DROP, Rules
 from cmmfq.errors import ModelError
-from cmmfq.linalg.compiled import kernel
 
 MAX_PATH_EVENTS = 1_000_000
 
@@ -19,11 +27,14 @@ _LAYER = np.dtype(
 
 
 @kernel
-def _record(log: np.ndarray, count: int, segment: tuple[float, ...]) -> int:
+def _record(
+    log: np.ndarray, count: int, time: float, before: float, top: np.void, mode: int, depth: int
+) -> int:
     """Count a segment, and keep it if the log has room."""
     if count < len(log):
-        for column in range(len(segment)):
-            log[count, column] = segment[column]
+        row = log[count]
+        row[0], row[1], row[2] = time, before, top["amount"]
+        row[3], row[4], row[5] = mode, depth, top["color"]
     return count + 1
 
 
@@ -66,8 +77,7 @@ def _advance(
                 above[k] += wait
             elif low + rise > levels[k]:
                 above[k] += wait * (1 - (levels[k] - low) / rise)
-        where = (float(mode), float(depth), float(top.color))
-        count = _record(log, count, (wait, 0.0, before, top.amount) + where)  # noqa: RUF005
+        count = _record(log, count, wait, before, top, mode, depth)
         if wait == horizon - clock:
             return horizon, count, False
         clock += wait
@@ -99,8 +109,7 @@ def _advance(
                     before = top.amount
                     change = -min(size, before) if color == DROP else size
                     top.amount, size = before + change, size - abs(change)
-                    where = (float(mode), float(depth), float(top.color))
-                    count = _record(log, count, (0.0, 1.0, before, top.amount) + where)  # noqa: RUF005
+                    count = _record(log, count, 0.0, before, top, mode, depth)
                     if top.amount == 0:
                         depth -= 1
                         mode += rules.first[stack[depth].color] - rules.first[top.color]
@@ -122,7 +131,7 @@ def simulate_stack(
     stack, now = np.zeros(MAX_HELD + 1, _LAYER), np.array([rules.start, 0])
     in_mode = batches.totals(len(rules.speed))
     area, above = batches.totals(len(rules.first) - 1), batches.totals(len(levels))
-    no_log = np.empty((0, 7))
+    no_log = np.empty((0, 6))
 
     def step(events: int, row: int) -> tuple[float, float]:
         before = area[row].sum()
@@ -149,6 +158,8 @@ def simulate_stack(
     if not classic:
         measures["top_color"] = batches.probability(np.add.reduceat(in_mode, rules.first[:-1], 1))
         measures["mean_fluid"] = batches.mean(area[:, 1:])
+    idle = in_mode[:, : rules.first[1]].sum(axis=1)
+    batches.require_emptying(idle, measures, "mean_level", "level_sf", "mean_fluid")
     return measures
 
 
@@ -158,7 +169,7 @@ def trace_stack(table: Table, rules: Rules, duration: float, seed: int) -> Sampl
     count, nothing = 0, np.empty(0)
     for _ in range(2):  # the first pass counts the segments; the second repeats and keeps them
         stack, now = np.zeros(MAX_HELD + 1, _LAYER), np.array([rules.start, 0])
-        rng, log = np.random.default_rng(seed), np.empty((count, 7))
+        rng, log = np.random.default_rng(seed), np.empty((count, 6))
         totals = np.zeros(len(rules.speed)), np.zeros(colors + 1), nothing
         time, count, full = _advance(
             table, rules, rng, stack, now, MAX_PATH_EVENTS, duration, nothing, *totals, log
@@ -169,12 +180,12 @@ def trace_stack(table: Table, rules: Rules, duration: float, seed: int) -> Sampl
                 f"duration {duration:g} is too long: a path holds {MAX_PATH_EVENTS:,} events, "
                 f"and this one had them by time {time:.3g}"
             )
-    mode, depth, color = log[:, 4:].T.astype(np.int64)
-    births = np.cumsum((log[:, 2] == 0) & (depth > 0))
+    durations, thickness = log[:, 0], log[:, 1:3]
+    mode, depth, color = log[:, 3:].T.astype(np.int64)
+    born = (thickness[:, 0] == 0) & (depth > 0)
     # A segment belongs to the layer that was born last at its depth.
-    ids, latest = np.zeros(count, np.int64), {0: 0}
-    for k, (at, thickness) in enumerate(zip(depth.tolist(), log[:, 2].tolist(), strict=True)):
-        if at > 0 and thickness == 0:
-            latest[at] = births[k]
-        ids[k] = latest[at]
-    return SamplePath(log[:, 0], color, rules.state[mode], log[:, 1] > 0, ids, log[:, 2:4], colors)
+    by_depth = np.argsort(depth, kind="stable")
+    birth = by_depth[np.maximum.accumulate(np.arange(count) * born[by_depth])]
+    ids = np.empty(count, np.int64)
+    ids[by_depth] = np.cumsum(born)[birth]
+    return SamplePath(durations, color, rules.state[mode], durations == 0, ids, thickness, colors)
