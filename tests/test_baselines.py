@@ -120,6 +120,7 @@ def test_qbd_keeps_to_the_memory_it_asks_for():
         (lambda: cascade_qbd(cascade_queue(15)), "GB of memory"),
         (lambda: cascade_qbd(cascade_queue(700)), "GB of memory"),
         (lambda: cascade_qbd(cascade_queue(4), max_bytes=1e5), "GB of memory"),
+        (lambda: cascade_qbd(cascade_queue(4), max_bytes="1 GB"), "max_bytes must"),
         (lambda: cascade_qbd(lcfs_queue(1, [2, 2])), "takes a CascadeQueue"),
     ],
 )

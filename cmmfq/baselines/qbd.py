@@ -16,7 +16,7 @@ import psutil
 from scipy import linalg, sparse
 
 from cmmfq.baselines.chain import ChainSolution, stationary
-from cmmfq.baselines.simulation import model_kind
+from cmmfq.baselines.simulation import check_number, model_kind
 from cmmfq.errors import ModelError
 
 
@@ -99,8 +99,9 @@ def cascade_qbd(model: Any, *, max_bytes: float | None = None) -> ChainSolution:
         Before allocating anything, if it would need more.
     """
     order, needed = qbd_size(model)
-    allowed = 0.8 * _free_memory() if max_bytes is None else max_bytes
-    if not needed <= allowed:
+    max_bytes = 0.8 * _free_memory() if max_bytes is None else max_bytes
+    allowed = check_number("max_bytes", max_bytes, 0, np.inf)
+    if needed > allowed:
         raise ModelError(
             f"the QBD has blocks of order {Decimal(order):.5g} and needs "
             f"{Decimal(needed) / 10**9:.3g} GB of memory, but may use {allowed / 1e9:.3g} GB. "

@@ -27,7 +27,7 @@ def model_kind(model: Any, function: str, *kinds: str) -> str:
     raise ModelError(f"{function} takes a {' or '.join(kinds)}, not a {type(model).__name__}")
 
 
-def _number(name: str, value: Any, low: float, high: float, whole: bool = False) -> Any:
+def check_number(name: str, value: Any, low: float, high: float, whole: bool = False) -> Any:
     real = isinstance(value, numbers.Real) and not isinstance(value, bool)
     if not (real and low <= value <= high and (not whole or value % 1 == 0)):
         span = f"from {low:g} to {high:g}" if high < math.inf else f"of {low:g} or more"
@@ -103,10 +103,10 @@ def simulate(
         if misplaced:
             raise ModelError(f"the option {name!r} does not apply to a {kind}")
     batches = Batches(
-        _number("events", events, 1000, 1e11, whole=True),
-        _number("warmup", warmup, 0, 1),
-        _number("confidence", confidence, 0.5, 0.999999),
-        _number("seed", seed, 0, math.inf, whole=True),
+        check_number("events", events, 1000, 1e11, whole=True),
+        check_number("warmup", warmup, 0, 1),
+        check_number("confidence", confidence, 0.5, 0.999999),
+        check_number("seed", seed, 0, math.inf, whole=True),
     )
     if kind == "LCFSQueue":
         measures = simulate_lcfs(model, batches, _points("times", times))
@@ -126,12 +126,13 @@ def sample_path(model: Any, duration: float, *, seed: int = 0) -> SamplePath:
     Parameters
     ----------
     model : FluidQueue, ColoredQueue or JumpQueue
-        It need not be stable. For an LCFS or cascade queue, pass its ``to_jump_queue()``.
+        It need not be stable, but must be able to be empty. For an LCFS or cascade queue, pass
+        its ``to_jump_queue()``.
     duration : float
         The length of the path in model time. It may hold up to a million events.
     seed : int
         The same seed gives the same path, and a longer duration extends it.
     """
     rules = _FLUID_RULES[model_kind(model, "sample_path", *_FLUID_RULES)](model)
-    duration = _number("duration", duration, 1e-300, 1e300)
-    return trace_stack(*rules, duration, _number("seed", seed, 0, math.inf, whole=True))
+    duration = check_number("duration", duration, 1e-300, 1e300)
+    return trace_stack(*rules, duration, check_number("seed", seed, 0, math.inf, whole=True))
