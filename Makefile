@@ -1,7 +1,7 @@
 # Every target sets up what it needs in .venv, at the versions of constraints.txt.
 PYTHON ?= python3
 BIN := .venv/bin
-INSTALL := $(BIN)/python -m pip install --quiet --no-compile --constraint constraints.txt --editable
+INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
 KERNELS := $(shell grep -rlE 'kernel|njit' cmmfq --include='*.py' --exclude-dir=workbook)
 
 .PHONY: reproduce lab test bench refresh pins
