@@ -1,0 +1,80 @@
+"""Lay simulation over exact results, and read measurements off a sample path."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from numpy.typing import ArrayLike
+
+from cmmfq.baselines.estimates import Estimate
+from cmmfq.baselines.path import SamplePath
+from cmmfq.workbook import figures
+from cmmfq.workbook.notebook import rounded, table
+
+__all__ = ["compare", "draw_estimate", "draw_states", "first_returns", "histogram", "snapshots"]
+
+
+def compare(names: Iterable[str], exact: ArrayLike, *estimates: Estimate) -> None:
+    """Show exact values beside their simulated estimates, which are joined end to end."""
+    both = Estimate(
+        np.hstack([e.value for e in estimates]), np.hstack([e.half_width for e in estimates])
+    )
+    inside = np.where(both.covers(exact), "yes", "no")
+    table(
+        {
+            "measure": names,
+            "exact": np.asarray(exact),
+            "simulated": both.value,
+            "95% interval": [f"± {rounded(width, 2)}" for width in both.half_width],
+            "inside it": np.where(both.resolved, inside, "too few data"),
+        }
+    )
+
+
+def draw_estimate(
+    axes: Axes, x: ArrayLike, estimate: Estimate, index: int = 3, label: str | None = "simulation"
+) -> dict[str, Any]:
+    """Draw those estimates that have an interval, and return all of them as columns."""
+    shown = estimate[estimate.resolved]
+    x = np.asarray(x)[estimate.resolved]
+    axes.errorbar(x, shown.value, shown.half_width, label=label, **figures.points(index))
+    return {"sim_value": estimate.value, "sim_half_width": estimate.half_width}
+
+
+def draw_states(axes: Axes, path: SamplePath) -> None:
+    """Write the background state, counted from 1, above a path; in brackets where it is frozen."""
+    kinds = 2 * path.states + path.jumps
+    starts = np.flatnonzero(np.diff(kinds, prepend=-1))
+    if len(starts) > 100:  # No label would be legible.
+        return
+    edges = np.append(path.times[starts], path.times[-1])
+    room = np.ptp(axes.get_xlim()) / 60  # About the width of a digit.
+    for k, left, right in zip(starts, edges, edges[1:], strict=False):
+        axes.axvline(left, color="0.75", linestyle="-", linewidth=0.5, zorder=0)
+        text = f"[{path.states[k] + 1}]" if path.jumps[k] else str(path.states[k] + 1)
+        if right - left > room * (1 + path.jumps[k]):
+            place = axes.get_xaxis_transform()
+            axes.text((left + right) / 2, 1.01, text, transform=place, ha="center", va="bottom")
+
+
+def first_returns(path: SamplePath) -> np.ndarray:
+    """Return a row for each layer that ran out: its first state and its last."""
+    ids, first = np.unique(path.layer_ids, return_index=True)
+    last = len(path.layer_ids) - 1 - np.unique(path.layer_ids[::-1], return_index=True)[1]
+    ended = (ids > 0) & (path.thickness[last, 1] == 0)
+    return np.column_stack([path.states[first], path.states[last]])[ended]
+
+
+def snapshots(path: SamplePath, count: int = 200_000) -> tuple[np.ndarray, np.ndarray]:
+    """Return the fluid of each color (one per row) and the state, at evenly spaced times."""
+    times = (np.arange(count) + 0.5) * path.times[-1] / count
+    fluid = np.array([np.interp(times, path.times, amount) for amount in path.fluid.T])
+    return fluid, path.states[np.searchsorted(path.times, times) - 1]
+
+
+def histogram(amounts: np.ndarray, chosen: np.ndarray, centers: np.ndarray) -> np.ndarray:
+    """Estimate, at evenly spaced points, the density of being chosen with a positive amount."""
+    width = centers[1] - centers[0]
+    edges = np.append(centers - width / 2, centers[-1] + width / 2)
+    return np.histogram(amounts[chosen & (amounts > 0)], edges)[0] / (len(amounts) * width)
