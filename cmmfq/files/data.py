@@ -8,7 +8,7 @@ depth and aliases are bounded before they cost anything, and YAML 1.1 does not g
 import difflib
 import json
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -30,7 +30,9 @@ class UnknownKeyError(ModelError):
     """A key is misspelt or out of place, whatever its value."""
 
 
-def check_keys(mapping: Iterable[Any], valid: Iterable[str], where: object = "") -> None:
+def check_keys(
+    mapping: Iterable[Any], valid: Iterable[str], where: object = "", noun: str = "key"
+) -> None:
     """Raise a ModelError for the first key that is not valid, naming the nearest one that is.
 
     Parameters
@@ -39,6 +41,8 @@ def check_keys(mapping: Iterable[Any], valid: Iterable[str], where: object = "")
     valid : iterable of str
     where : str or path, optional
         Starts the message; usually the file.
+    noun : str, optional
+        What the message calls a key.
     """
     names = list(valid)
     for key in mapping:
@@ -51,7 +55,7 @@ def check_keys(mapping: Iterable[Any], valid: Iterable[str], where: object = "")
             hint = "; write decimals with a point, not a comma."
         with located(where):
             raise UnknownKeyError(
-                f"unknown key {str(key)[:60]!r}{hint} Valid here: {', '.join(names) or 'nothing'}"
+                f"unknown {noun} {str(key)[:60]!r}{hint} Valid here: {', '.join(names) or 'none'}"
             )
 
 
@@ -68,7 +72,7 @@ class _Yaml:
     """Builds plain values from one YAML document."""
 
     def __init__(self, text: str) -> None:
-        self.events = yaml.parse(text, getattr(yaml, "CSafeLoader", yaml.SafeLoader))
+        self.events: Iterator[Any] = yaml.parse(text, getattr(yaml, "CSafeLoader", yaml.SafeLoader))
         self.anchors: dict[str, tuple[Any, int]] = {}
         self.size = 0  # characters so far, with every alias written out
         self.line = 1
@@ -171,8 +175,11 @@ def _parse_json(text: str) -> Any:
     try:
         return json.loads(text, object_pairs_hook=_mapping, parse_float=number, parse_int=number)
     except json.JSONDecodeError as error:
+        problem = error.msg if text.strip() else "the file is empty"
+        if text[error.pos : error.pos + 1] in tuple("/#]}"):
+            problem += " (JSON has no comments, and no comma after the last item)"
         raise ModelError(
-            f"line {error.lineno}, column {error.colno}: not valid JSON: {error.msg}"
+            f"line {error.lineno}, column {error.colno}: not valid JSON: {problem}"
         ) from None
     except RecursionError:
         raise ModelError(_TOO_DEEP) from None

@@ -1,6 +1,7 @@
 """From a path to text, whichever way the file was saved, and errors that say where they arose."""
 
 import codecs
+import re
 import stat
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -13,6 +14,7 @@ _LOOKALIKES = str.maketrans(
     dict.fromkeys("\u00a0\u2009\u202f", " ")
     | dict.fromkeys("\u2212\u2013", "-")
     | dict.fromkeys("\u200b\ufeff\x1a", "")
+    | {chr(code + 0xFEE0): chr(code) for code in range(0x21, 0x7F)}  # full-width ASCII
 )
 
 
@@ -61,4 +63,5 @@ def read_text(path: Path, limit: int) -> str:
         text = content.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
     if "\0" in text:
         raise ModelError("not a text file; save it as plain text")
-    return text.replace("\r\n", "\n").replace("\r", "\n").translate(_LOOKALIKES)
+    text = text.replace("\r\n", "\n").replace("\r", "\n").translate(_LOOKALIKES)
+    return re.sub(r"(?m)^```\w*$", "", text)  # the fence around an example copied from a page
