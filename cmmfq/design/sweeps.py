@@ -1,0 +1,238 @@
+"""Solve a model at every point of a grid."""
+
+import csv
+import itertools
+import json
+import math
+import os
+import warnings
+from collections import deque
+from collections.abc import Generator, Iterable, Iterator, Mapping
+from contextlib import AbstractContextManager, ExitStack, closing, nullcontext
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any, TextIO
+
+import joblib
+import numpy as np
+from tqdm import tqdm
+
+from cmmfq.design.grid import assign, axes
+from cmmfq.design.measures import DEFAULTS, MEASURES, Measure, width
+from cmmfq.errors import ModelError
+from cmmfq.files.data import UnknownKeyError, check_keys
+from cmmfq.files.matrices import MatrixFiles
+from cmmfq.files.models import Model, ModelFile, build, describe, kind_of
+from cmmfq.files.text import located
+from cmmfq.fluid.display import Summary
+
+
+@dataclass(repr=False)
+class Sweep(Summary):
+    """The table that a sweep gives. ``table["loss_0"]`` is a column.
+
+    Attributes
+    ----------
+    grid : dict
+        The values of each varied field.
+    measures : dict
+        The columns of each measure: ``{"loss": ["loss_0", "loss_1"], ...}``.
+    rows : list of dict
+        One per point, with the last field varying fastest. A point that failed has NaN for its
+        measures and the reason under ``"error"``, which is empty otherwise.
+    """
+
+    grid: dict[str, list[Any]]
+    measures: dict[str, list[str]]
+    rows: list[dict[str, Any]]
+
+    @property
+    def columns(self) -> list[str]:
+        """The names of the columns, in order."""
+        return [*self.grid, *itertools.chain(*self.measures.values()), "error"]
+
+    def __getitem__(self, column: str) -> np.ndarray:
+        check_keys([column], self.columns, noun="column")
+        return np.array([row[column] for row in self.rows])
+
+    def _rows(self) -> list[tuple[str, object]]:
+        failed = sum(bool(row["error"]) for row in self.rows)
+        columns = [(name, [row[name] for row in self.rows]) for name in self.columns[:-1]]
+        return [("points", len(self.rows)), ("failed", failed), *columns]
+
+
+def _solve(
+    fields: dict[str, Any],
+    point: dict[str, Any],
+    measures: dict[str, Measure],
+    columns: dict[str, list[str]],
+) -> dict[str, Any]:
+    """Return the measures at one point, or the reason why there are none."""
+    row: dict[str, Any] = {}
+    try:
+        solution = build(assign(fields, point)).solve()
+        for name, measure in measures.items():
+            values = np.asarray(measure(solution), dtype=float).ravel().tolist()
+            if len(values) != len(columns[name]):
+                raise ModelError(f"{name} has {len(values)} values, not {len(columns[name])}")
+            row.update(zip(columns[name], values, strict=True))
+    except Exception as error:  # whatever went wrong here, the other points are still wanted
+        reason = str(error) if isinstance(error, ModelError) else f"{type(error).__name__}: {error}"
+        return dict.fromkeys(itertools.chain(*columns.values()), math.nan) | {"error": reason}
+    return row | {"error": ""}
+
+
+def _points(grid: dict[str, list[Any]]) -> Iterator[dict[str, Any]]:
+    return (dict(zip(grid, point, strict=True)) for point in itertools.product(*grid.values()))
+
+
+def _first_model(fields: dict[str, Any], grid: dict[str, list[Any]]) -> Model:
+    """Find a valid point, which fixes the columns. A misspelt field is an error at once."""
+    failures = []
+    for point in itertools.islice(_points(grid), 10_000):
+        try:
+            return build(assign(fields, point))
+        except UnknownKeyError:
+            raise
+        except ModelError as error:
+            failures.append(str(error))
+    raise ModelError(f"none of {len(failures)} points gives a valid model: {failures[0]}")
+
+
+def _choose(measures: Any, model: Model) -> tuple[dict[str, Measure], dict[str, list[str]]]:
+    known = MEASURES[kind_of(model)]
+    if isinstance(measures, Mapping):
+        if not all(map(callable, measures.values())):
+            raise ModelError("a mapping of measures must hold functions of the solution")
+        return dict(measures), {name: [name] for name in measures}
+    names = [measures] if isinstance(measures, str) else list(measures or DEFAULTS[kind_of(model)])
+    check_keys(names, known, noun="measure")
+    columns = {}
+    for name in names:
+        length, first = width(name, model), int(name == "mean_fluid")  # colors count from 1
+        columns[name] = [name] if length is None else [f"{name}_{first + i}" for i in range(length)]
+    return {name: known[name] for name in names}, columns
+
+
+def label(value: Any) -> str:
+    """Spell a value for a cell of the table: numbers in full, NaN as nothing, lists as JSON."""
+    if isinstance(value, float) and math.isnan(value):
+        return ""
+    if isinstance(value, str | int | float | np.number):
+        return str(value)
+    return json.dumps(value, default=lambda array: np.asarray(array).tolist())
+
+
+def _connect(scheduler: Any) -> AbstractContextManager[Any]:
+    if not isinstance(scheduler, str):
+        return nullcontext(scheduler)
+    try:
+        from distributed import Client
+    except ImportError:
+        raise ModelError("a cluster needs Dask: pip install 'dask[distributed]'") from None
+    try:
+        return Client(scheduler, set_as_default=False, timeout=10)
+    except (OSError, ValueError) as error:
+        raise ModelError(f"no Dask scheduler answers at {scheduler}: {error}") from None
+
+
+def _run(tasks: Iterator[Any], jobs: int, client: Any) -> Generator[dict[str, Any], None, None]:
+    """Yield the results of the tasks in order, keeping only a few of them in flight."""
+    try:
+        if client is None:
+            with warnings.catch_warnings():  # stopping early is how an interrupt works
+                warnings.filterwarnings("ignore", r"\d+ tasks (which|have been)", UserWarning)
+                parallel = joblib.Parallel(jobs, return_as="generator")
+                yield from parallel(joblib.delayed(task)() for task in tasks)
+        else:
+            # Not joblib's Dask backend, which runs here if the cluster has just one thread so far.
+            futures = (client.submit(task, pure=False) for task in tasks)
+            window = deque(itertools.islice(futures, 100 + 4 * sum(client.nthreads().values())))
+            while window:
+                yield window.popleft().result()
+                window.extend(itertools.islice(futures, 1))
+    except Exception as error:  # a point's own failure is a row, so this is the workers'
+        raise ChildProcessError(f"the workers stopped: {error}") from error
+
+
+def sweep(
+    model: Model | ModelFile | str | os.PathLike[str],
+    grid: Mapping[str, Any] | None = None,
+    *,
+    measures: Iterable[str] | Mapping[str, Measure] | None = None,
+    out: str | os.PathLike[str] | TextIO | None = None,
+    jobs: int = 1,
+    scheduler: Any = None,
+    progress: bool = True,
+) -> Sweep:
+    """Solve a model for every combination of values of some of its fields.
+
+    Parameters
+    ----------
+    model : model, or path of a model file
+    grid : mapping, optional
+        Fields such as ``"load"``, ``"thresholds.1"`` or ``"services.0.mean"``, each with a list of
+        values or a range ``"start:step:stop"``. By default, the file's own ``sweep`` entry.
+    measures : list of str, or mapping, optional
+        Names such as ``"loss"``, or column names with functions from a solution to one number.
+    out : path or text stream, optional
+        Receives the table as CSV, a row at a time, so an interrupted sweep keeps its rows.
+    jobs : int
+        Local processes; -1 is one per core.
+    scheduler : str or distributed.Client, optional
+        The Dask cluster to run on instead.
+    progress : bool
+        Show a progress bar on standard error if the sweep takes more than a second.
+
+    Returns
+    -------
+    Sweep
+        A point that fails is a row with its reason.
+
+    Raises
+    ------
+    ModelError
+        If a field or a measure does not exist, or no point is a valid model.
+    KeyboardInterrupt
+        On an interrupt, with the rows so far as its attribute ``sweep``.
+    """
+    if not isinstance(jobs, int) or not (jobs == -1 or 1 <= jobs <= 1024):
+        raise ModelError(f"jobs must be from 1 to 1024, or -1 for one per core, not {jobs!r}")
+    source = ModelFile.read(model) if isinstance(model, str | os.PathLike) else model
+    file = source if isinstance(source, ModelFile) else None
+    with located(file and file.path):
+        fields = file.fields if file else {"model": kind_of(model)} | describe(model)
+        shown = describe(axes(file.sweep if file and grid is None else grid))
+        values = MatrixFiles(file.path.parent if file else Path()).resolve(shown)
+        chosen, columns = _choose(measures, _first_model(fields, values))
+    table = Sweep(shown, columns, [])
+    if len(set(table.columns)) < len(table.columns):
+        raise ModelError(f"the columns {table.columns} need distinct names")
+    if file and isinstance(out, str | os.PathLike) and Path(out).resolve() in file.sources:
+        raise ModelError(f"{out} is part of the model; write the table to another file")
+
+    with ExitStack() as stack:
+        client = stack.enter_context(_connect(scheduler))
+        if isinstance(out, str | os.PathLike):
+            out = stack.enter_context(open(out, "w", newline="", encoding="utf-8"))
+        total = math.prod(map(len, shown.values()))
+        bar = stack.enter_context(tqdm(total=total, unit="point", delay=1, disable=not progress))
+
+        def write(cells: Iterable[Any]) -> None:
+            if out is not None:
+                csv.writer(out, lineterminator="\n").writerow(map(label, cells))
+                out.flush()
+
+        write(table.columns)
+        try:
+            tasks = (partial(_solve, fields, point, chosen, columns) for point in _points(values))
+            results = stack.enter_context(closing(_run(tasks, jobs, client)))
+            for result, point in zip(results, _points(shown), strict=True):
+                table.rows.append(point | result)
+                write(table.rows[-1].values())
+                bar.update()
+        except KeyboardInterrupt as interrupt:
+            interrupt.sweep = table  # type: ignore[attr-defined]
+            raise
+    return table

@@ -1,0 +1,174 @@
+"""Sweeps and the capacity search, against M/M/1/N formulas and full Markov chains."""
+
+import csv
+import math
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import cmmfq as cq
+from cmmfq.baselines import lcfs_chain
+
+EXP = cq.PhaseType.exponential
+MM1 = cq.LCFSQueue(cq.MMAP.poisson([0.5]), [EXP(mean=1)], [5])
+GRID = {"load": [0.5, 1.5], "thresholds.0": "2:2:6"}
+
+
+def blocking(load, n):
+    return load**n / sum(load**k for k in range(n + 1))
+
+
+EXPECTED = [blocking(load, n) for load in (0.5, 1.5) for n in (2, 4, 6)]
+
+
+def rows_of(path):
+    return list(csv.DictReader(path.read_text().splitlines()))
+
+
+@pytest.mark.parametrize("jobs", [1, 2])
+def test_sweep_writes_tidy_csv(tmp_path, jobs):
+    table = cq.sweep(MM1, GRID, out=tmp_path / "t.csv", jobs=jobs)
+    assert_allclose(table["loss_0"], EXPECTED, rtol=1e-12)
+    rows = rows_of(tmp_path / "t.csv")
+    assert list(rows[0]) == [*GRID, "loss_0", "throughput_0", "mean_queue_length", "error"]
+    assert [float(row["loss_0"]) for row in rows] == list(table["loss_0"])
+    assert [row["thresholds.0"] for row in rows] == ["2", "4", "6"] * 2
+
+
+def test_sweep_on_a_loopback_cluster():
+    distributed = pytest.importorskip("distributed")
+    options = {"host": "127.0.0.1", "protocol": "tcp", "dashboard_address": None}
+    quiet = {"scheduler_kwargs": {"dashboard": False, "dashboard_address": "127.0.0.1:0"}}
+    with distributed.LocalCluster(n_workers=1, threads_per_worker=1, **options, **quiet) as cluster:
+        measures = {"loss": lambda s: s.loss[0], "remote": lambda s: bool(distributed.get_worker())}
+        table = cq.sweep(MM1, GRID, measures=measures, scheduler=cluster.scheduler_address)
+    assert list(table["error"]) == [""] * 6
+    assert_allclose(table["loss"], EXPECTED, rtol=1e-12)
+    assert table["remote"].all()
+
+
+def test_nested_fields_of_a_model_and_of_a_file(tmp_path):
+    path = tmp_path / "m.yaml"
+    path.write_text(
+        "model: lcfs\narrivals: {poisson: '[0.25 0.25]'}\nservices: [{mean: 1}, {mean: 1}]\n"
+        "thresholds: 5\nsweep: {services.*.mean: 0.1:0.1:0.3}"
+    )
+    assert list(cq.sweep(path)["services.*.mean"]) == [0.1, 0.2, 0.3]
+    assert_allclose(cq.sweep(path)["loss_1"], [blocking(x, 5) for x in (0.05, 0.1, 0.15)])
+    for model, grid, load in [
+        (MM1, {"services[0].mean": np.array([3])}, 1.5),
+        (MM1, {"services.0": [EXP(mean=4)]}, 2),
+        (path, {"arrivals.poisson.1": "1/2"}, 0.75),
+        (path, {"thresholds.1": [0]}, 0.25),
+    ]:
+        assert_allclose(cq.sweep(model, grid)["loss_0"], [blocking(load, 5)])
+
+
+def test_sweep_of_a_fluid_model():
+    model = cq.JumpQueue([-0.5, -0.5], [cq.Jump(c, 1, 0.5, EXP(mean=1)) for c in (0, 1)])
+    measures = ["empty", "mean_fluid", "top_color"]
+    row = cq.sweep(model, {"jumps.*.size.mean": [1.5]}, measures=measures).rows[0]
+    assert_allclose([row["empty"], row["mean_fluid_1"], row["top_color_1"]], [0.25, 4.5, 0.75])
+
+
+def test_a_failing_point_is_a_row():
+    table = cq.sweep(MM1, {"thresholds": [-1, math.inf, 3], "load": [2]})
+    assert "threshold" in table.rows[0]["error"] and "stable" in table.rows[1]["error"]
+    assert_allclose(table["loss_0"], [np.nan, np.nan, blocking(2, 3)])
+
+
+def test_an_interrupted_sweep_keeps_its_rows(tmp_path):
+    def stop_at_four(solution):
+        if solution.model.thresholds == (4,):
+            assert len(rows_of(tmp_path / "t.csv")) == 3  # on disk already, should we be killed
+            raise KeyboardInterrupt
+        return solution.loss[0]
+
+    with pytest.raises(KeyboardInterrupt) as caught:
+        cq.sweep(MM1, {"thresholds": "1:9"}, measures={"x": stop_at_four}, out=tmp_path / "t.csv")
+    assert_allclose(caught.value.sweep["x"], [blocking(0.5, n) for n in (1, 2, 3)])
+
+
+@pytest.mark.parametrize(
+    ("grid", "options", "message"),
+    [
+        ({"laod": [1]}, {}, "did you mean 'load'"),
+        ({"service.0.mean": [1]}, {}, "did you mean 'services'"),
+        ({"thresholds.1": [1]}, {}, "count from 0"),
+        ({"load": "0.5:1.5:0.1"}, {}, "start:step:stop"),
+        ({"load": "0:1e-12:1"}, {}, "more than 1,000,000"),
+        ({"load": range(2000), "thresholds": range(2000)}, {}, "more than 1,000,000"),
+        ({"load": []}, {}, "one or more values"),
+        ({"load": ["high"]}, {}, "valid model: load: expected a number"),
+        ({"load": [1]}, {"measures": ["los"]}, "did you mean 'loss'"),
+        ({"load": [1]}, {"jobs": 0}, "jobs must be"),
+    ],
+)
+def test_a_bad_sweep_leaves_earlier_results_alone(tmp_path, grid, options, message):
+    (tmp_path / "t.csv").write_text("earlier")
+    with pytest.raises(cq.ModelError, match=message):
+        cq.sweep(MM1, grid, out=tmp_path / "t.csv", **options)
+    assert (tmp_path / "t.csv").read_text() == "earlier"
+
+
+@pytest.mark.parametrize(
+    ("load", "target"), [(0.5, 0.9), (0.5, 1e-9), (0.9, 1e-40), (1, 0.0013), (1.25, 0.2001)]
+)
+def test_smallest_capacity_of_mm1n(load, target):
+    expected = next(n for n in range(1, 2000) if blocking(load, n) <= target)
+    for model in MM1, cq.CascadeQueue(MM1.arrivals, MM1.services, [], 1):
+        found = cq.smallest_capacity(model.with_load(load), target)
+        assert (found.capacity, found.exhaustive) == (expected, expected <= 101)
+        assert_allclose(found.model.solve().loss, blocking(load, expected), rtol=1e-10)
+
+
+def test_other_types_keep_their_thresholds():
+    def queue(n):
+        return cq.LCFSQueue(cq.MMAP.poisson([2, 0.4]), [EXP(mean=1)] * 2, [3, n])
+
+    found = cq.smallest_capacity(queue(1), 1e-6, types=[1])
+    assert found.model.thresholds == (3, found.capacity)
+    assert lcfs_chain(queue(found.capacity)).loss[1] <= 1e-6
+    assert lcfs_chain(queue(found.capacity - 1)).loss[1] > 1e-6
+
+
+def test_loss_that_rises_with_capacity():
+    # A short job, a long one right behind it, and a third a while later. One place shuts the long
+    # job out, so the third gets in; two places let the long job block it.
+    rates, D = [1e-4, 1e3, 0.1], np.zeros((3, 3, 3))
+    for k, rate in enumerate(rates):
+        D[k, k, (k + 1) % 3] = rate
+    arrivals, services = cq.MMAP(-np.diag(rates), D), [EXP(mean=m) for m in (0.1, 100, 0.1)]
+    losses = [lcfs_chain(cq.LCFSQueue(arrivals, services, n)).loss[2] for n in (1, 2, 3)]
+    assert losses[2] < losses[0] < 0.1 < losses[1]
+    found = cq.smallest_capacity(cq.LCFSQueue(arrivals, services, 9), [1, 1, 0.1])
+    assert found.capacity == 1
+
+
+def test_overload_has_a_floor_for_each_type():
+    with pytest.raises(cq.UnreachableError, match="overloaded") as caught:
+        cq.smallest_capacity(MM1.with_load(1.25), 0.19)
+    assert_allclose(caught.value.floor, [0.2], rtol=1e-9)
+
+    bursts = cq.MMAP.interrupted_poisson([5], mean_on=2, mean_off=8)
+    model = cq.LCFSQueue(cq.MMAP.poisson([1]).superpose(bursts), [EXP(mean=1)] * 2, 1)
+    with pytest.raises(cq.UnreachableError) as caught:
+        cq.smallest_capacity(model, 0.55)  # above 1 - 1/load, but not for the bursty type
+    floor = caught.value.floor
+    assert floor[0] < 0.5 < 0.55 < floor[1] and floor.sum() == pytest.approx(1, rel=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("loss", "options", "message"),
+    [
+        (1e-9, {"limit": 10}, "limit of 10"),
+        (0, {}, "probability"),
+        (math.nan, {}, "probability"),
+        ([0.1, 0.1], {}, "one for each"),
+        (0.1, {"types": [1]}, "from 0 to 0"),
+    ],
+)
+def test_questions_without_an_answer(loss, options, message):
+    with pytest.raises(cq.ModelError, match=message):
+        cq.smallest_capacity(MM1, loss, **options)
