@@ -1,0 +1,123 @@
+"""``cmmfq sweep`` and ``cmmfq capacity``: design questions from the command line."""
+
+import argparse
+import sys
+from pathlib import Path
+from typing import Any
+
+from cmmfq.errors import ModelError
+from cmmfq.workbook.solve_command import (
+    assignments,
+    model_parser,
+    numeric,
+    print_json,
+    print_table,
+    read_model,
+)
+
+_SWEEP = """measures:
+  classic         mean_level empty std_level
+  colored, jumps  those, and mean_fluid top_color
+  cascade         loss throughput mean_queue_length std_queue_length mean_response
+  lcfs            those, and mean_workload
+
+examples:
+  cmmfq sweep lcfs.yaml --vary thresholds.1=5:5:50 --vary load=0.7,0.9 --plot loss.png
+  cmmfq sweep cascade.yaml --vary services.0.mean=0.1:0.1:0.5 --out table.csv --jobs 2"""
+_CAPACITY = """examples:
+  cmmfq capacity cascade.yaml --loss 1e-6
+  cmmfq capacity lcfs.yaml --loss 1e-9 --type 1"""
+
+
+def add_commands(subparsers: Any) -> None:
+    """Add both commands to the command line."""
+    parser = model_parser(subparsers, "sweep", "solve a model over a grid, and write CSV", _SWEEP)
+    add = parser.add_argument
+    add(
+        "--vary",
+        action="append",
+        default=[],
+        metavar="FIELD=VALUES",
+        help="as a,b,c or start:step:stop; repeat for a grid; default: the file's sweep entry",
+    )
+    add("--measure", action="append", metavar="NAME", help="what to record; repeatable")
+    add("--out", type=Path, metavar="FILE", help="write the CSV here, not to standard output")
+    add("--plot", type=Path, metavar="FILE", help="draw the measures against the first field")
+    workers = parser.add_mutually_exclusive_group().add_argument
+    workers("--jobs", type=int, default=1, metavar="N", help="local processes; -1 for all cores")
+    workers("--scheduler", metavar="ADDRESS", help="run on the Dask cluster at this address")
+    add("--quiet", action="store_true", help="show no progress bar")
+    parser.set_defaults(func=_sweep)
+
+    summary = "find the smallest capacity that meets a loss target"
+    parser = model_parser(subparsers, "capacity", summary, _CAPACITY)
+    add = parser.add_argument
+    many = {"action": "extend", "nargs": 1}
+    add("--loss", type=numeric, required=True, metavar="P", **many,
+        help="the highest loss probability; repeat to give each type its own")  # fmt: skip
+    add("--type", type=int, metavar="K", **many,
+        help="size only this LCFS type's threshold; repeatable; default: all types")  # fmt: skip
+    add("--scan", type=numeric, default=100, metavar="N",
+        help="try every capacity up to N (100), and bisect beyond")  # fmt: skip
+    add("--limit", type=numeric, default=10**6, metavar="N", help="largest capacity to try (1e6)")
+    add("--json", action="store_true", help="print JSON at full precision, not a table")
+    parser.set_defaults(func=_capacity)
+
+
+def _sweep(args: argparse.Namespace) -> int:
+    from cmmfq.design import sweep
+
+    if args.plot:
+        from cmmfq.workbook import model_plots
+
+        model_plots.check_path(args.plot)
+    file, grid = read_model(args), assignments(args.vary, "--vary")
+    if not grid and file.sweep is None:
+        raise ModelError("nothing to vary: give --vary FIELD=VALUES, or a sweep entry in the file")
+    try:
+        table = sweep(
+            file,
+            grid or None,
+            measures=args.measure and ",".join(args.measure).split(","),
+            out=args.out or sys.stdout,
+            jobs=args.jobs,
+            scheduler=args.scheduler,
+            # Rows that scroll by on the terminal are their own progress, and a bar would cut them.
+            progress=not args.quiet and bool(args.out or not sys.stdout.isatty()),
+        )
+    except KeyboardInterrupt as interrupt:
+        if args.out and hasattr(interrupt, "sweep"):
+            print(f"{args.out} keeps the first {len(interrupt.sweep.rows)} rows", file=sys.stderr)
+        raise
+    errors = [row["error"] for row in table.rows if row["error"]]
+    if len(errors) == len(table.rows):
+        raise ModelError(f"every point failed; the first: {errors[0]}")
+    if errors:
+        print(f"{len(errors)} of {len(table.rows)} points failed; see 'error'", file=sys.stderr)
+    if args.plot:
+        model_plots.plot_sweep(table, args.plot)
+    return 0
+
+
+def _capacity(args: argparse.Namespace) -> int:
+    from cmmfq.design import UnreachableError, smallest_capacity
+    from cmmfq.files.models import build
+    from cmmfq.files.text import located
+
+    file = read_model(args)
+    try:
+        with located(file.path):
+            model: Any = build(file.fields)
+            found = smallest_capacity(
+                model, args.loss, types=args.type, scan=args.scan, limit=args.limit
+            )
+    except UnreachableError as error:
+        if args.json:
+            print_json({"capacity": None, "floor": error.floor, "error": str(error)})
+        raise
+    result = {"capacity": found.capacity, "loss": found.loss}
+    if args.json:
+        print_json(result | {"exhaustive": found.exhaustive})
+    else:
+        print_table(result | {"search": "exhaustive" if found.exhaustive else "bisection"})
+    return 0
