@@ -27,7 +27,8 @@ _ONE_THREAD = dict.fromkeys(
 def own_kernel() -> KernelSpec:
     """A kernel in this interpreter: the one installed as "python3" may belong to another."""
     # Uncaptured, the notice that kernels are compiling goes to the terminal, not into a cell.
-    options = ["--IPKernelApp.capture_fd_output=False", "--IPKernelApp.log_level=ERROR"]
+    # The log is off because a normal shutdown may be logged as an error.
+    options = ["--IPKernelApp.capture_fd_output=False", "--IPKernelApp.log_level=CRITICAL"]
     argv = [sys.executable, "-m", "ipykernel_launcher", "-f", "{connection_file}", *options]
     return KernelSpec(argv=argv, display_name="Python 3", language="python")
 
