@@ -134,22 +134,27 @@ def test_other_types_keep_their_thresholds():
 
 
 def test_loss_that_rises_with_capacity():
-    # A short job, a long one right behind it, and a third a while later. One place shuts the long
-    # job out, so the third gets in; two places let the long job block it.
-    rates, D = [1e-4, 1e3, 0.1], np.zeros((3, 3, 3))
-    for k, rate in enumerate(rates):
-        D[k, k, (k + 1) % 3] = rate
+    # Three short jobs in a row, a long one right behind them, and a last one a while later. Three
+    # places shut the long job out, so the last gets in. Four let it in, and it blocks the last.
+    rates, D = [1e-4, 1e3, 1e3, 1e3, 0.1], np.zeros((3, 5, 5))
+    for state, job in enumerate([0, 0, 0, 1, 2]):
+        D[job, state, (state + 1) % 5] = rates[state]
     arrivals, services = cq.MMAP(-np.diag(rates), D), [EXP(mean=m) for m in (0.1, 100, 0.1)]
-    losses = [lcfs_chain(cq.LCFSQueue(arrivals, services, n)).loss[2] for n in (1, 2, 3)]
-    assert losses[2] < losses[0] < 0.1 < losses[1]
-    found = cq.smallest_capacity(cq.LCFSQueue(arrivals, services, 9), [1, 1, 0.1])
-    assert found.capacity == 1
+    queues = [cq.LCFSQueue(arrivals, services, n) for n in (1, 2, 3, 4, 5)]
+    met = [all(lcfs_chain(queue).loss <= [0.2, 1, 0.2]) for queue in queues]
+    assert met == [False, False, True, False, True]
+    assert cq.smallest_capacity(queues[0], [0.2, 1, 0.2]).capacity == 3
+    bisected = cq.smallest_capacity(queues[0], [0.2, 1, 0.2], scan=1)
+    assert (bisected.capacity, bisected.exhaustive) == (5, False)
 
 
 def test_overload_has_a_floor_for_each_type():
     with pytest.raises(cq.UnreachableError, match="overloaded") as caught:
         cq.smallest_capacity(MM1.with_load(1.25), 0.19)
     assert_allclose(caught.value.floor, [0.2], rtol=1e-9)
+
+    with pytest.raises(cq.UnreachableError, match=r"overloaded.* at least 9.999e-05 of the work"):
+        cq.smallest_capacity(MM1.with_load(1.0001), 1e-6)
 
     bursts = cq.MMAP.interrupted_poisson([5], mean_on=2, mean_off=8)
     model = cq.LCFSQueue(cq.MMAP.poisson([1]).superpose(bursts), [EXP(mean=1)] * 2, 1)

@@ -75,6 +75,7 @@ REFUSED = {
     "deep yaml": ("m.yaml", "a: " + "[" * 100_000, "nest(ed|ing)"),
     "deep json": ("m.json", '{"a": ' + "[" * 100_000, "nested more than"),
     "large": ("m.yaml", "#" * 10_000_001, "larger than"),
+    "many": ("m.yaml", "a: [" + "0," * 600_000 + "]", "large matrices"),
     "tag": ("m.yaml", "a: !!python/object/apply:print [1]", "not allowed"),
     "two": ("m.yaml", "a: 1\n---\na: 2", "several YAML documents"),
     "tab": ("m.yaml", "a:\n\t- 1", "spaces, not tabs"),

@@ -1,6 +1,7 @@
 """solve, sweep and capacity from the command line, and the examples in their manual pages."""
 
 import json
+import math
 import re
 import shlex
 import shutil
@@ -41,15 +42,27 @@ def strict(text):
 
 
 def test_solve_gives_the_mm1_queue(run):
-    result = strict(run("solve m.yaml --json --workload --tail 2 --quantile 0.9 --simulate").out)
+    result = strict(run("solve m.yaml --json --workload --tail 2 --simulate").out)
     assert_allclose(result["loss"], [0, 1])
     assert_allclose([result[name]["mean"] for name in ("queue_length", "workload")], 1)
     assert result["queue_length"]["sf"] == {"2": pytest.approx(0.125)}
-    assert result["queue_length"]["ppf"] == {"0.9": 3}
     assert result["response_time"][0]["mean"] == pytest.approx(2)
     assert result["response_time"][1] is None
     estimate = result["simulation"]["queue_length"]["mean"]
     assert abs(estimate["value"] - 1) < 2 * estimate["half_width"] < 0.1
+
+
+def test_a_large_queue_gives_slow_measures_only_on_request(run):
+    command = "solve m.yaml --json --set thresholds.0=2e4"
+    out, err = run(command)
+    assert not {"workload", "response_time"} & strict(out).keys() and "--response" in err
+    assert strict(run(command + " --response").out)["response_time"][0]["mean"] == pytest.approx(2)
+
+
+def test_quantiles(run):
+    Path("c.yaml").write_text("model: classic\ngenerator: [-2 2; 1 -1]\nrates: [1 -1]")
+    level = strict(run("solve c.yaml --json --quantile 0.99").out)["level"]
+    assert level["ppf"] == {"0.99": pytest.approx(math.log(200 / 3))}  # the tail is 2/3 exp(-x)
 
 
 def test_table(run):

@@ -30,7 +30,7 @@ class UnreachableError(ModelError):
     ----------
     floor : ndarray, float or None
         The losses as the capacity grows without bound, shaped like the solution's ``loss``.
-        None if the search reached its limit before they settled.
+        None if the search ended before they settled, as it may at a load very near 1.
     """
 
     def __init__(self, message: str, floor: Any = None) -> None:
@@ -86,15 +86,12 @@ def _question(loss: Any, types: Any, count: int) -> tuple[list[int], np.ndarray]
     return [int(k) for k in types], targets
 
 
-def _load_at_the_top(model: Any, types: list[int]) -> float:
-    """Return the load of the types that a nearly full, very large queue still accepts."""
+def _loads_at_the_top(model: Any, types: list[int]) -> np.ndarray:
+    """Return the load that each type still brings to a very large queue that is nearly full."""
     if isinstance(model, CascadeQueue):
-        return model.load
-    return sum(
-        model.arrivals.rates[k] * service.mean()
-        for k, service in enumerate(model.services)
-        if k in types or model.thresholds[k] == math.inf
-    )
+        return np.array([model.load])
+    accepted = [k in types or limit == math.inf for k, limit in enumerate(model.thresholds)]
+    return model.arrivals.rates * [service.mean() for service in model.services] * accepted
 
 
 def smallest_capacity(
@@ -103,7 +100,7 @@ def smallest_capacity(
     *,
     types: int | Sequence[int] | None = None,
     scan: int = 100,
-    limit: int = 1_000_000,
+    limit: int | None = None,
 ) -> Capacity:
     """Find the smallest capacity at which few enough jobs are lost.
 
@@ -118,8 +115,9 @@ def smallest_capacity(
     scan : int
         Every capacity up to this is tried in turn. Beyond it the search doubles and bisects,
         which finds the smallest if loss no longer rises with capacity there.
-    limit : int
-        The largest capacity to try.
+    limit : int, optional
+        The largest capacity to try: by default a million, or 20,000 for a cascade, whose time
+        grows with the square of its capacity.
 
     Returns
     -------
@@ -134,12 +132,18 @@ def smallest_capacity(
     queue = load(model) if isinstance(model, str | os.PathLike) else model
     if not isinstance(queue, LCFSQueue | CascadeQueue):
         raise ModelError(f"only lcfs and cascade models have a capacity, not {kind_of(queue)}")
+    if limit is None:
+        limit = 20_000 if isinstance(queue, CascadeQueue) else 1_000_000
     for name, value in ("scan", scan), ("limit", limit):
         if not (1 <= value < math.inf and value == int(value)):
             raise ModelError(f"{name} must be a positive whole number, not {value}")
     scan, limit = int(scan), int(limit)
     varied, targets = _question(loss, types, len(queue.arrivals.rates))
-    heavy = _load_at_the_top(queue, varied)
+    loads = _loads_at_the_top(queue, varied)
+    heavy = float(loads.sum())
+    hopeless = heavy > 1 + 1e-12 and loads[varied] @ targets <= heavy - 1
+    if hopeless:  # by work conservation, so all that is left to look for is the floor
+        limit = min(limit, 6400)
 
     @functools.cache
     def loss_at(capacity: int) -> Any:
@@ -152,13 +156,18 @@ def smallest_capacity(
         return ", ".join(f"{value:.6g}" for value in watched(capacity))
 
     low, high = 0, 1  # low fails; high is the next to try
-    while np.any(watched(high) > targets):
+    while hopeless or np.any(watched(high) > targets):
         doubled = high == 2 * low and low >= scan
         if doubled and heavy > 1 and np.allclose(watched(high), watched(low), _SETTLED, 0):
             raise UnreachableError(
                 f"no capacity meets the target: the queue is overloaded (load {heavy:.6g}), "
                 f"and however large it is, loss settles at {spelled(high)}",
                 loss_at(high),
+            )
+        if high == limit and hopeless:
+            raise UnreachableError(
+                f"no capacity meets the target: the queue is overloaded (load {heavy:.9g}), "
+                f"and however large it is, loses at least {1 - 1 / heavy:.6g} of the work"
             )
         if high == limit:
             raise UnreachableError(

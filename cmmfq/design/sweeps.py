@@ -5,10 +5,12 @@ import itertools
 import json
 import math
 import os
+import signal
+import threading
 import warnings
 from collections import deque
 from collections.abc import Generator, Iterable, Iterator, Mapping
-from contextlib import AbstractContextManager, ExitStack, closing, nullcontext
+from contextlib import AbstractContextManager, ExitStack, closing, contextmanager, nullcontext
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -137,6 +139,19 @@ def _connect(scheduler: Any) -> AbstractContextManager[Any]:
         raise ModelError(f"no Dask scheduler answers at {scheduler}: {error}") from None
 
 
+@contextmanager
+def _deaf_to_interrupts() -> Iterator[None]:
+    """Workers started inside inherit this, so Ctrl-C does not make each print a traceback."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    handler = signal.signal(signal.SIGINT, signal.SIG_IGN)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, handler)
+
+
 def _run(tasks: Iterator[Any], jobs: int, client: Any) -> Generator[dict[str, Any], None, None]:
     """Yield the results of the tasks in order, keeping only a few of them in flight."""
     try:
@@ -144,7 +159,9 @@ def _run(tasks: Iterator[Any], jobs: int, client: Any) -> Generator[dict[str, An
             with warnings.catch_warnings():  # stopping early is how an interrupt works
                 warnings.filterwarnings("ignore", r"\d+ tasks (which|have been)", UserWarning)
                 parallel = joblib.Parallel(jobs, return_as="generator")
-                yield from parallel(joblib.delayed(task)() for task in tasks)
+                with _deaf_to_interrupts() if jobs != 1 else nullcontext():
+                    results = parallel(joblib.delayed(task)() for task in tasks)
+                yield from results
         else:
             # Not joblib's Dask backend, which runs here if the cluster has just one thread so far.
             futures = (client.submit(task, pure=False) for task in tasks)
@@ -217,7 +234,8 @@ def sweep(
         if isinstance(out, str | os.PathLike):
             out = stack.enter_context(open(out, "w", newline="", encoding="utf-8"))
         total = math.prod(map(len, shown.values()))
-        bar = stack.enter_context(tqdm(total=total, unit="point", delay=1, disable=not progress))
+        bar = tqdm(total=total, unit="point", delay=1, mininterval=1, disable=not progress)
+        stack.enter_context(bar)
 
         def write(cells: Iterable[Any]) -> None:
             if out is not None:

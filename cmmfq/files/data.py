@@ -19,6 +19,7 @@ from cmmfq.files.text import located, read_text
 from cmmfq.files.values import matlab, number
 
 MAX_BYTES = 10_000_000
+MAX_ITEMS = 500_000
 MAX_DEPTH = 30
 
 _TOO_DEEP = f"lists and mappings are nested more than {MAX_DEPTH} deep"
@@ -207,6 +208,10 @@ def read_data(path: str | os.PathLike[str]) -> dict[str, Any]:
     path = Path(path)
     with located(path):
         text = read_text(path, MAX_BYTES)
+        if max(text.count(","), text.count("\n")) > MAX_ITEMS:  # parsing more would take long
+            raise ModelError(
+                f"more than {MAX_ITEMS:,} items or lines; keep large matrices in .npy or .mat files"
+            )
         data = _parse_json(text) if path.suffix.lower() == ".json" else parse_yaml(text)
         if not isinstance(data, Mapping):
             raise ModelError("the file must hold keys with values, such as 'capacity: 20'")

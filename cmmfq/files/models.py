@@ -72,7 +72,8 @@ def _field(fields: dict[str, Any], key: str) -> Any:
     with located(key):
         value = _PARTS.get(key, _numbers)(value)
         if isinstance(value, np.ndarray) and key in _VECTORS and value.size in value.shape:
-            value = value.ravel().tolist()  # a file gives a row or a column
+            # A file gives a row or a column, even for one number.
+            value = value.item() if value.size == 1 else value.ravel().tolist()
         if key in _SCALARS and isinstance(value, list | np.ndarray):
             if not isinstance(value, np.ndarray) or value.size != 1:
                 raise ModelError(f"expected one number, but found {_show(value)}")
@@ -183,10 +184,12 @@ _PARTS: dict[str, Callable[[Any], Any]] = {
 
 
 def _model_class(fields: dict[str, Any]) -> type:
-    if "model" not in fields:
+    if fields.get("model") is None:
         arguments = [name for cls in MODELS.values() for name in inspect.signature(cls).parameters]
         check_keys(fields, dict.fromkeys(["model", *arguments, "load", *_FILE_KEYS]))
-        raise UnknownKeyError(f"the key 'model' is missing; give one of {', '.join(MODELS)}")
+        raise UnknownKeyError(
+            f"'model' is missing, or has no value; give one of {', '.join(MODELS)}"
+        )
     name = str(fields["model"]).strip().lower()
     check_keys([name], MODELS, "model", noun="model")
     return MODELS[name]

@@ -67,7 +67,7 @@ def _masses(axes: Axes, values: Any, estimate: Any, xlabel: str, ylabel: str) ->
         shown = x[:: 1 + len(x) // 41]
         _overlay(axes, shown, estimate, shown)
     axes.set(xlabel=xlabel, ylabel=ylabel)
-    axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1))
 
 
 def _queue_length(axes: Axes, solution: Any, simulation: Any) -> None:
@@ -81,7 +81,7 @@ def _queue_length(axes: Axes, solution: Any, simulation: Any) -> None:
         _overlay(axes, shown, simulation.queue_length, shown)
     _scale(axes, law.pmf(n))
     axes.set(xlabel="queue length n", ylabel="P[n jobs]")
-    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
 
 
 def plot_solution(

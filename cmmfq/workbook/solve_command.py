@@ -3,6 +3,7 @@
 import argparse
 import json
 import math
+import sys
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -21,6 +22,7 @@ _ARRAYS = {
     "lcfs": ("loss", "throughput"),
     "cascade": ("loss", "throughput", "mean_response"),
 }
+_QUICK = 10_000  # the largest threshold at which response times come unasked
 _LONGEST = 12  # entries of one array in the table
 
 
@@ -110,6 +112,7 @@ def add_commands(subparsers: Any) -> None:
     add(
         "--workload", action="store_true", help="add an LCFS queue's workload (slow if it is large)"
     )
+    add("--response", action="store_true", help="keep LCFS response times at thresholds past 1e4")
     add("--simulate", action="store_true", help="cross-check by simulation, with 95%% intervals")
     add("--events", type=numeric, default=10**6, metavar="N", help="to simulate; default: 1e6")
     add("--seed", type=int, default=0, metavar="N", help="of the simulation; default: 0")
@@ -133,7 +136,10 @@ def _results(solution: Any, kind: str, args: argparse.Namespace) -> dict[str, An
         return {"level": summary(solution.level)} | arrays
     result = {"load": solution.model.load, **arrays, "queue_length": summary(solution.queue_length)}
     if kind == "lcfs":
-        result["response_time"] = [summary(time) for time in response_times(solution)]
+        if args.response or all(n <= _QUICK or n == math.inf for n in solution.model.thresholds):
+            result["response_time"] = [summary(time) for time in response_times(solution)]
+        else:
+            print("cmmfq: response times are slow at this size; add --response", file=sys.stderr)
     if args.workload:
         result["workload"] = summary(solution.workload)
     return result
@@ -188,6 +194,8 @@ def print_table(results: dict[str, Any], estimates: dict[str, Any] | None = None
                 check = f"{mean:.6g}  (no interval)" if mean > 0 else "not seen"
             elif abs(mean - value) > half_width + 1e-9 * abs(value):
                 check += "  (outside)"
+        if value == math.inf:
+            value = "past 1e308"
         lines.append((name, f"{value:.6g}" if isinstance(value, float) else str(value), check))
     widths = [max(len(line[column]) for line in lines) for column in (0, 1)]
     for name, text, check in lines:

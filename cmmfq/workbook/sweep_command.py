@@ -59,7 +59,7 @@ def add_commands(subparsers: Any) -> None:
         help="size only this LCFS type's threshold; repeatable; default: all types")  # fmt: skip
     add("--scan", type=numeric, default=100, metavar="N",
         help="try every capacity up to N (100), and bisect beyond")  # fmt: skip
-    add("--limit", type=numeric, default=10**6, metavar="N", help="largest capacity to try (1e6)")
+    add("--limit", type=numeric, metavar="N", help="largest to try (1e6; cascade: 20000)")
     add("--json", action="store_true", help="print JSON at full precision, not a table")
     parser.set_defaults(func=_capacity)
 
