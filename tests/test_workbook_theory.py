@@ -35,6 +35,7 @@ def test_only_a_queue_without_memory_is_classic():
     forgets, remembers = examples.forgetful(3), examples.forgetful(3, memory=2.0)
     np.testing.assert_allclose(forgets.solve().background, classic.background, rtol=1e-12)
     np.testing.assert_allclose(equations.big_K(forgets, forgets.solve())[1], classic.K, atol=1e-12)
+    assert np.abs(classic.psi[:2] - classic.psi[-2:]).max() > 1e-3  # The colors do differ.
     assert remembers.solve().level.mean() > 1.1 * classic.level.mean()
 
 

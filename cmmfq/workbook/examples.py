@@ -51,7 +51,7 @@ def forgetful(colors: int, memory: float = 1.0) -> ColoredQueue:
     """
     start = 0.4 * _START
     switches = [Switch(0, 1, _START)]
-    switches += [Switch(c, c + 1, T_pp=np.eye(2)) for c in range(1, colors)]
+    switches += [Switch(c, c + 1, T_pp=2 * _START) for c in range(1, colors)]
     switches += [Switch(c, colors, start) for c in range(1, colors)]
     return _queue([_WANDER] * colors, [0 * start] * (colors - 1) + [memory * start], switches)
 
