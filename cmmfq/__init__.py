@@ -48,7 +48,12 @@ __all__ = [
 ]
 
 # These need YAML or joblib, which someone who only solves should not wait for.
-_LAZY = {"load": "files", "smallest_capacity": "design", "sweep": "design", "UnreachableError": "design"}
+_LAZY = {
+    "load": "files",
+    "smallest_capacity": "design",
+    "sweep": "design",
+    "UnreachableError": "design",
+}
 
 
 def __getattr__(name: str) -> Any:

@@ -50,3 +50,23 @@ def on_off(sources, on_rate, drain):
     k = np.arange(sources + 1)
     rates = np.diag((sources - k[:-1]) * on_rate, 1) + np.diag(k[1:], -1)
     return cq.FluidQueue(with_diagonal(rates), k - drain)
+
+
+def random_colored(seed, colors=3, ordered=True, decades=0, turn=1.0):
+    """A stable queue with every kind of transition; each state has its own time scale."""
+    rng, m = np.random.default_rng(seed), 2
+    ups = [0, *rng.integers(1, 3, colors)]
+    blocks, switches = [], []
+    for b, n in enumerate(ups):
+        pace = np.append(10 ** rng.uniform(0, decades, n), 10 ** rng.uniform(-decades, 0, m))
+        T, leaving = rng.random((n + m, n + m)) * pace[:, None], np.zeros(n + m)
+        T[:n, n:] += 2 * pace[:n, None]
+        T[n:, :n] *= 0.3 * turn
+        for c in range(b + 1 if ordered else 1, colors + 1):
+            if c != b:
+                enter = 0.15 * rng.random((n + m, ups[c])) * pace[:, None]
+                switches.append(cq.Switch(b, c, enter[n:], enter[:n]))
+                leaving += enter.sum(axis=1)
+        T = with_diagonal(T, leaving)
+        blocks.append(cq.Color(T[:n, :n], T[:n, n:], T[n:, :n], T[n:, n:]))
+    return cq.ColoredQueue(blocks[0].T_mm, blocks[1:], switches)

@@ -124,10 +124,10 @@ class FluidSolution(FluidMeasures):
         service = checks.each(service_rates, "service_rates", n)
         bad = np.abs(inflow - service - self.model.rates) > checks.TOLERANCE * (inflow + service)
         if bad.any():
-            i = int(bad.argmax())
+            k = int(bad.argmax())
             raise ModelError(
-                f"input_rates - service_rates is {inflow[i] - service[i]:g} in state {i} (counting "
-                f"from 0), but the model's rate is {self.model.rates[i]:g}; they must be equal"
+                f"input_rates - service_rates is {inflow[k] - service[k]:g} in state {k} (counting "
+                f"from 0), but the model's rate is {self.model.rates[k]:g}; they must be equal"
             )
         if not (total := float(self.background @ inflow)):
             raise ModelError("input_rates is zero in every state that occurs, so no fluid waits")

@@ -68,9 +68,9 @@ class Distribution(Frozen):
             return math.nan
 
         def excess(x: float) -> float:
-            # Bounded, and exactly zero at a tie, from whichever tail is the small one.
+            # From whichever tail is the small one; its logarithm is nearly straight.
             have, want = (self.sf(x), above) if above < below else (below, self.cdf(x))
-            return float((have - want) / (have + want)) if have != want else 0.0
+            return math.log(max(have, math.ulp(0))) - math.log(max(want, math.ulp(0)))
 
         if excess(0.0) <= 0:
             return 0.0
@@ -105,6 +105,8 @@ class Distribution(Frozen):
 class Continuous(Distribution):
     """A law with a density on the positive numbers, and perhaps an atom at zero."""
 
+    _rtol = 1e-14  # of a quantile
+
     def pdf(self, x: ArrayLike) -> Values:
         """Return the density, which leaves out the atom ``cdf(0)``."""
         return self._evaluate(x, DENSITY, 0.0, 0.0)
@@ -117,10 +119,12 @@ class Continuous(Distribution):
 
         low = high = self._typical()
         while excess(high) > 0:
-            low, high = high, 2 * high
+            low, high = high, 3 * high
         while excess(low) <= 0:
             low, high = low / 16, low
-        root, result = brentq(excess, low, high, xtol=1e-320, rtol=1e-14, full_output=True)
+        root, result = brentq(
+            excess, low, high, xtol=1e-320, rtol=self._rtol, full_output=True, disp=False
+        )
         if not (result.converged and math.isfinite(root)):
             raise ConvergenceError("the search for a quantile did not converge")
         return float(root)

@@ -58,7 +58,8 @@ class Jump(Frozen):
         resume: ArrayLike | None = None,
     ) -> None:
         source = checks.count(source, "source")
-        targets = tuple(checks.count(c, "target", 1) for c in checks.items(target, "target"))
+        given: tuple[object, ...] = checks.items(target, "target")
+        targets = tuple(checks.count(c, "target", 1) for c in given)
         sizes = checks.items(size, "size", PhaseType)
         if not targets or len(targets) != len(sizes):
             raise ModelError(

@@ -112,7 +112,7 @@ class UnitRate:
         return out
 
     def drift(self) -> float:
-        """Return the mean rate of the fluid in real time, in the closed class where it is largest."""
+        """Return the fluid's mean rate in real time, in the closed class where it is largest."""
         return max(self._drift(states, xi) for states, xi in self._classes())
 
     def solve(self) -> Passage:

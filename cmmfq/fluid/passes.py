@@ -9,15 +9,12 @@ from functools import cached_property
 import numpy as np
 
 from ..linalg import gth
-from ..linalg.absorbing import AbsorbingChain
+from ..linalg.absorbing import RARE, AbsorbingChain, entries
 from ..linalg.compiled import Array
 from ..linalg.scaled import NOTHING, split
 from . import checks
 from .groups import Group, order_groups, slices
 from .layers import Layer, Link, Passage, UnitRate, censor
-
-# A state this rare within its color is left out of the level's law, lest ratios overflow.
-_RARE = 1e-300
 
 
 class Stationary:
@@ -109,7 +106,7 @@ class Stationary:
     def background(self) -> Array:
         """Return the probability of each label."""
         labels = np.concatenate([layer.labels for layer in self.layers])
-        return np.bincount(labels + 1, np.concatenate(self.joint))[1:]
+        return np.bincount(labels + 1, np.concatenate(self.joint))[1:].astype(float)
 
     @cached_property
     def phases(self) -> dict[int, slice]:
@@ -124,33 +121,19 @@ class Stationary:
         With h the flow, ``P[level > x] = h exp(K x) w``. K is no sub-generator, but its reversal
         ``S[j, i] = h[i] K[i, j] / h[j]`` is, and ends at the rate at which the boundary feeds j.
         """
-        place = self.phases
-        n = sum(len(self.flow[c]) for c in place)
-        start = np.zeros(n)
-        blocks = [
-            (c, link.target, self._opens(c, link)) for c in self.flow for link in self.links[c]
-        ]
-        for c in place:
+        size = sum(len(self.flow[c]) for c in self.phases)
+        first = {**{c: place.start for c, place in self.phases.items()}, 0: size}
+        start, K = np.zeros(size), []
+        for c in first:
+            K += [entries(self._opens(c, k), first[c], first[k.target]) for k in self.links[c]]
+        for c, place in self.phases.items():
             passage = self._passages[c]
-            blocks.append((c, c, checks.off_diagonal(passage.K)))
-            real = passage.spread @ self.layers[c].real
-            start[place[c]] = np.ldexp(self.flow[c] * real, self.exponent[c])
-        edges = [(np.zeros(0, np.int64), np.zeros(0, np.int64), np.zeros(0))]
-        for c, d, K in blocks:
-            j, i = K.T.nonzero()
-            rate = K[i, j] * self.flow[c][i] / np.maximum(self.flow[d][j], _RARE)
-            rate = np.ldexp(rate, self.exponent[c] - self.exponent[d])
-            edges.append(
-                (j + place[d].start, i + place[c].start if c else np.full(len(i), n), rate)
-            )
-        source, target, rate = (np.concatenate(column) for column in zip(*edges, strict=True))
-        kept = np.concatenate([*(self.flow[c] > _RARE for c in place), [False]])
-        inside = kept[source] & kept[target]
-        # No mass starts in a state that is left out; it gets an exit only to keep the chain proper.
-        exits = np.where(kept[:n], np.bincount(source, rate * ~inside, n), 0.0)
-        exits[~kept[:n]] = max(rate[kept[source]].max(initial=0.0), _RARE)
-        order = inside.nonzero()[0][np.argsort(source[inside], kind="stable")]
-        return AbsorbingChain(source[order], target[order], rate[order], exits, start * kept[:n])
+            K.append(entries(checks.off_diagonal(passage.K), first[c], first[c]))
+            start[place] = passage.spread @ self.layers[c].real
+        flows = np.concatenate([self.flow[c] for c in first])
+        exponents = np.repeat([self.exponent[c] for c in first], [len(self.flow[c]) for c in first])
+        start = np.ldexp(start * flows[:size], exponents[:size].astype(np.int32))
+        return AbsorbingChain.reversal(K, flows, exponents, start)
 
     def density(self, stack: list[tuple[int, Array]]) -> Array:
         """Return Theorem 1's density, per state of the top color, of stacks with these colors.
@@ -163,8 +146,7 @@ class Stationary:
             links = [link for link in self.links[below] if link.target == c]
             if not links or not self.flow[c].any():
                 return np.zeros((count, len(self.layers[stack[-1][0]].labels)))
-            flow = self.flow[c] / self.flow[c].max()
-            kept = (flow > _RARE).nonzero()[0]
+            kept, flow = (self.flow[c] > RARE).nonzero()[0], self.flow[c] / self.flow[c].max()
             rows = sum(rows @ self._opens(below, link) for link in links)  # type: ignore[assignment]
             shifts = np.frexp(rows.max(axis=1, initial=0.0))[1]
             scaled = np.ldexp(rows[:, kept], -shifts[:, None]) / flow[kept]

@@ -79,7 +79,7 @@ class PhaseType(TimeToAbsorption):
         """Return the sum of ``k`` equal exponential phases, with this mean in all."""
         k = checks.count(k, "the number of Erlang phases k", 1, MAX_PHASES)
         rate = k / checks.number(mean, "mean")
-        return cls(np.eye(1, k), rate * (np.eye(k, k, 1) - np.eye(k)))
+        return cls(np.eye(1, k), np.diag([rate] * (k - 1), 1) - np.diag([rate] * k))
 
     @classmethod
     def hyperexponential(cls, probabilities: ArrayLike, means: ArrayLike) -> "PhaseType":

@@ -4,7 +4,7 @@ A jump becomes an interval in which the fluid moves at rate one and the backgrou
 intervals take no real time, which censors them out again.
 """
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -18,6 +18,11 @@ if TYPE_CHECKING:
     from .jumps import JumpQueue
 
 Pieces = tuple[tuple[int, PhaseType], ...]
+
+
+def _removed(drop: Any) -> Pieces:
+    """Describe a drop as a kind of jump, of no color."""
+    return ((0, drop.size),)
 
 
 class _Types:
@@ -61,7 +66,7 @@ class Reduction:
                 for i, (c, _) in enumerate(jump.pieces):
                     self.types[c].first_phase(jump.pieces[i:])
             elif jump.source:
-                self.drops.first_phase(((0, jump.size),))
+                self.drops.first_phase(_removed(jump))
         self.ups = [m * types.order for m, types in zip(self.sizes, self.types, strict=True)]
         self.extra = self.sizes[0] * self.drops.order
         states = [n + m + self.extra for n, m in zip(self.ups, self.sizes, strict=True)]
@@ -81,7 +86,7 @@ class Reduction:
             if jump.pieces:
                 self._start(c, rows, jump.rates, jump.pieces)
             elif c:
-                alpha = self.drops.alpha(((0, jump.size),))
+                alpha = self.drops.alpha(_removed(jump))
                 self.generators[c][rows, rows.stop :] += kron(jump.rates, alpha)
             else:
                 self.generators[0] += jump.rates

@@ -14,6 +14,17 @@ MAX_BLOCK = 12_000  # states that all reach each other
 MAX_WORK = 3e10  # steps of uniformization, times the transitions of each
 # Probabilities are carried times _UNIT and dropped below _FLOOR: none is ever subnormal.
 _UNIT, _FLOOR = 1e100, 1e-230
+RARE = 1e-300  # a state with less weight is left out of a reversal, lest ratios overflow
+
+Entries = tuple[Indices, Indices, Array]
+
+
+def entries(blocks: Array, row: int | Indices, column: int | Indices) -> Entries:
+    """List the nonzero entries of a block, or of a stack of blocks, placed at these corners."""
+    *which, i, j = place = blocks.nonzero()
+    if which:
+        row, column = np.asarray(row)[which[0]], np.asarray(column)[which[0]]
+    return i + row, j + column, blocks[place]
 
 
 @kernel
@@ -42,7 +53,7 @@ def _occupancy(
 
 @kernel
 def _walk(
-    first: Indices, source: Array, chance: Array, leave: Array, law: Array, table: Array
+    first: Indices, source: np.ndarray, chance: Array, leave: Array, law: Array, table: Array
 ) -> int:
     """Step the uniformized chain, writing the mass that is left and the mass that exits."""
     old = np.empty(len(law))
@@ -115,6 +126,35 @@ class AbsorbingChain:
         source, target = moves.nonzero()
         return cls(source, target, rates[moves], exits, start)
 
+    @classmethod
+    def reversal(
+        cls, K: list[Entries], weights: Array, exponents: Indices, start: Array
+    ) -> "AbsorbingChain":
+        """Return the time reversal ``S[j, i] = h[i] K[i, j] / h[j]`` of a stable matrix K.
+
+        Parameters
+        ----------
+        K : list of (rows, columns, values)
+            The off-diagonal entries. Rows past the last state are outside sources, which feed K.
+        weights, exponents : ndarray
+            ``h = weights * 2**exponents`` for states and sources, such that ``h K = 0``.
+        start : ndarray
+            The initial law of the chain, over the states alone.
+        """
+        n = len(start)
+        none = (np.zeros(0, np.int64), np.zeros(0, np.int64), np.zeros(0))
+        target, source, rate = (np.concatenate(part) for part in zip(none, *K, strict=True))
+        kept = weights > RARE
+        rate = rate * kept[source] * weights[target] / np.maximum(weights[source], RARE)
+        rate = np.ldexp(rate, (exponents[target] - exponents[source]).astype(np.int32))
+        kept[n:] = False
+        inside = kept[target] & (rate > 0)
+        # No mass enters a state that is left out; it gets an exit only to keep the chain proper.
+        spare = rate.max(initial=RARE)
+        exits = np.where(kept[:n], np.bincount(source, rate * ~inside, n), spare)
+        order = inside.nonzero()[0][np.argsort(source[inside], kind="stable")]
+        return cls(source[order], target[order], rate[order], exits, start * kept[:n])
+
     def occupancy(self, start: Array) -> Array:
         """Return ``start @ (-S)^-1``, block by block where the chain never moves back."""
         return _occupancy(
@@ -122,7 +162,7 @@ class AbsorbingChain:
         )
 
     def at(self, times: Array) -> Array:
-        """Return, for each time, the mass that is left, the mass that is gone, and the exit flow."""
+        """Return, for each time, the mass that is left, the mass gone, and the exit flow."""
         n = len(self.exits)
         if n == 0 or len(times) == 0:
             return np.zeros((len(times), 3))
@@ -141,7 +181,7 @@ class AbsorbingChain:
     def advance(self, rows: Array, times: Array, transposed: bool = False) -> Array:
         """Return ``row @ exp(S t)``, or that with S transposed, and a last column of lost mass."""
         rows = np.column_stack([rows, np.zeros(len(rows))])
-        span = 1 / self._speed  # a power of two, so that times split exactly into spans
+        span = 1 / self._speed
         step = self._step.T if transposed else self._step
         rows = _taylor(rows, step, np.fmod(times, span) / span)
         for k in range(2100):
@@ -160,7 +200,7 @@ class AbsorbingChain:
 
     @cached_property
     def _speed(self) -> float:
-        return 2.0 ** math.ceil(math.log2(1.001 * self._out.max()))
+        return 1.001 * float(self._out.max())
 
     @cached_property
     def _bounds(self) -> Indices:

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 Array = NDArray[np.float64]
 Indices = NDArray[np.int64]
 _Function = TypeVar("_Function", bound=Callable[..., Any])
+_OPTIONS = {"cache": True, "error_model": "numpy", "fastmath": {"reassoc", "contract"}}
 
 
 def kernel(function: _Function) -> _Function:
@@ -20,8 +21,12 @@ def kernel(function: _Function) -> _Function:
     Sums may be reordered so that they vectorise, which is harmless where nothing is subtracted.
     Division by zero gives inf or NaN, as in NumPy; callers check their results.
     """
-    options = {"error_model": "numpy", "fastmath": {"reassoc", "contract"}}
-    return cast(_Function, numba.njit(cache=True, **options)(function))
+    return cast(_Function, numba.njit(_nrt=True, **_OPTIONS)(function))  # type: ignore[call-overload]
+
+
+def inner(function: _Function) -> _Function:
+    """Compile a `kernel` that allocates nothing, without the upkeep of reference counts."""
+    return cast(_Function, numba.njit(_nrt=False, **_OPTIONS)(function))  # type: ignore[call-overload]
 
 
 class _Notice(event.Listener):

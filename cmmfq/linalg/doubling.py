@@ -6,7 +6,7 @@ from ..errors import ConvergenceError
 from .compiled import Array, kernel
 from .gth import add_block, block, solve, solve_in_place
 
-_EPS = float(np.finfo(float).eps)
+_SETTLED = float(np.finfo(float).eps)
 _TINY = float(np.finfo(float).tiny)
 
 
@@ -23,6 +23,32 @@ def _tidy(rows: Array) -> None:
 
 
 @kernel
+def _settle(P: Array, n: int) -> bool:
+    """Turn H into Psi, if bounds on what it still lacks pin every entry down.
+
+    ``Psi = H + F W``, where each row of W is a mixture of the normalised rows of E. So the steps
+    can stop when F is small or when the rows of E are alike, however small the drift.
+    """
+    m = len(P) - n
+    low, high, lack = np.ones(m), np.zeros(m), np.zeros(n)
+    for i in range(n, n + m):
+        row = P[i, n:]
+        total = row.sum()
+        if total > 0:
+            for j in range(m):
+                low[j], high[j] = min(low[j], row[j] / total), max(high[j], row[j] / total)
+    for i in range(n):
+        lack[i] = P[i, :n].sum()
+        for j in range(m):
+            if not lack[i] * abs(high[j] - low[j]) <= _SETTLED * P[i, n + j]:
+                return False
+    for i in range(n):
+        for j in range(m):
+            P[i, n + j] += lack[i] * (low[j] + high[j]) / 2
+    return True
+
+
+@kernel
 def _double(P: Array, n: int, steps: int) -> bool:
     """Double the height of the strip that ``P = [[F, H], [G, E]]`` crosses, until H settles."""
     size = len(P)
@@ -33,6 +59,8 @@ def _double(P: Array, n: int, steps: int) -> bool:
         for j in range(n):
             linear = linear and P[i, j] == 0
     for _ in range(steps):
+        if _settle(P, n):
+            return True
         F, H = block(P, 0, n, 0, n), block(P, 0, n, n, size)
         G, E = block(P, n, size, 0, n), block(P, n, size, n, size)
         # X = (I - GH)^-1 [GF, E]: how a fall from the middle of two strips leaves them.
@@ -52,16 +80,6 @@ def _double(P: Array, n: int, steps: int) -> bool:
         add_block(P, 0, 0, gain)
         add_block(P, n, 0, np.dot(E, X))
         _tidy(P)
-        # A row of F sums to all that its row of H still lacks.
-        unsettled = 0
-        for i in range(n):
-            lack = P[i, :n].sum()
-            if not lack <= _EPS:
-                unsettled += 1
-            for j in range(n, size):
-                unsettled += min(lack, gain[i, j]) > _EPS * P[i, j]
-        if unsettled == 0:
-            return True
     return False
 
 

@@ -9,13 +9,13 @@ import math
 
 import numpy as np
 
-from .compiled import Array, Indices, kernel
+from .compiled import Array, Indices, inner, kernel
 
 # Above this order, panels of states are eliminated at once through BLAS.
 _SMALL = 24
 
 
-@kernel
+@inner
 def _eliminate(work: Array, n: int, width: int) -> None:
     # Unsigned indices spare Numba the test for negative ones, which lets the loops vectorise.
     one, rows, stop = np.uint64(1), np.uint64(n), np.uint64(width)
@@ -85,7 +85,7 @@ def _eliminate_panels(work: Array, n: int, width: int) -> None:
         add_block(solved, low, 0, block(work, low, high, n + 1, width))
 
 
-@kernel
+@inner
 def solve_in_place(work: Array, n: int, width: int) -> None:
     """Solve the system ``work[:n, :width] = [rates | exits | B]``, leaving X in place of B."""
     if n <= _SMALL:
@@ -142,7 +142,7 @@ def unbalanced_inverse(K: Array) -> Array | None:
     """
     ones = np.ones(len(K))
     try:
-        weights = np.linalg.solve(-K.T, ones)
+        weights = np.linalg.solve(-K.T, ones).astype(float)
     except np.linalg.LinAlgError:
         return None
     return balanced_inverse(K, weights, ones) if (weights > 0).all() else None
@@ -164,24 +164,33 @@ def product(left: Array, right: Array) -> Array:
 
 
 @kernel
+def _censor(rates: Array, pivots: Array) -> int:
+    """Censor the states out in order, in panels; return the state that is left."""
+    n = len(rates)
+    for low in range(0, n, _SMALL):
+        high = min(low + _SMALL, n)
+        for k in range(low, high):
+            row = rates[k, k + 1 :]
+            pivots[k] = row.sum()
+            if pivots[k] == 0:  # any later states cannot be reached from here: they are transient
+                return k
+            for j in range(len(row)):
+                row[j] /= pivots[k]
+            for i in range(np.uint64(k + 1), np.uint64(n)):
+                factor = rates[i, k]
+                if factor != 0:
+                    for j in range(np.uint64(k + 1), np.uint64(n if i < high else high)):
+                        rates[i, j] += factor * rates[np.uint64(k), j]
+        left, right = block(rates, high, n, low, high), block(rates, low, high, high, n)
+        add_block(rates, high, high, np.dot(left, right))
+    return 0
+
+
+@kernel
 def _stationary(rates: Array) -> Array:
     n = len(rates)
     pivots = np.zeros(n)
-    last = n - 1
-    for k in range(n - 1):
-        row = rates[k, k + 1 :]
-        for j in range(len(row)):
-            pivots[k] += row[j]
-        if pivots[k] == 0:  # the later states cannot be reached from here: they are transient
-            last = k
-            break
-        for j in range(len(row)):
-            row[j] /= pivots[k]
-        for i in range(k + 1, n):
-            factor, into = rates[i, k], rates[i, k + 1 :]
-            if factor != 0:
-                for j in range(len(row)):
-                    into[j] += factor * row[j]
+    last = _censor(rates, pivots)
     # Each entry keeps its own exponent, since the law may span more than a float's range.
     law, exponents = np.zeros(n), np.zeros(n, np.int64)
     law[last] = 1.0

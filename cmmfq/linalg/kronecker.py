@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .compiled import Array, Indices, kernel
+from .compiled import Array, Indices, inner, kernel
 from .gth import solve_in_place
 
 
@@ -62,7 +62,7 @@ def workspace(phases: Phases, G: Array, columns: int) -> tuple[Array, Array]:
     return X, np.zeros((n, n + 1 + columns), G.dtype)
 
 
-@kernel
+@inner
 def kronecker_solve(phases: Phases, G: Array, kill: Array, X: Array, work: Array) -> None:
     """Overwrite X with ``(-(U (+) G))^-1 X``, where the rows of G also exit at the rates ``kill``.
 
@@ -96,7 +96,7 @@ def kronecker_solve(phases: Phases, G: Array, kill: Array, X: Array, work: Array
                 X[np.uint64(low * m + i), j] = work[i, np.uint64(n + 1 + j)]
 
 
-@kernel
+@inner
 def drain(phases: Phases, G: Array, kill: Array, X: Array, work: Array) -> None:
     """Fill X with ``[Psi | N]`` for fluid that drains from each (phase, state).
 
@@ -112,7 +112,7 @@ def drain(phases: Phases, G: Array, kill: Array, X: Array, work: Array) -> None:
     kronecker_solve(phases, G, kill, X, work)
 
 
-@kernel
+@inner
 def multiply(left: Array, right: Array, out: Array) -> None:
     """Set ``out = left @ right`` for matrices too small to be worth a call to BLAS."""
     for i in range(left.shape[0]):

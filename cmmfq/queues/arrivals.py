@@ -124,7 +124,7 @@ class MMAP(Frozen):
             left, right = np.eye(len(a.D0)), np.eye(len(b.D0))
             first, second = np.kron(a.D, right), np.kron(left, b.D)
             D = first + second if merge else np.concatenate([first, second])
-            return MMAP._completed(np.kron(a.D0, right) + np.kron(left, b.D0), D)
+            return MMAP._completed(np.kron(a.D0, right) + np.kron(left, b.D0), np.asarray(D, float))
 
         return reduce(pair, parts)
 

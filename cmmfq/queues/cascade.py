@@ -170,7 +170,7 @@ class CascadeSolution(Frozen):
         return self.queue_length.mean() / self.throughput
 
     def residuals(self) -> dict[str, float]:
-        """Return how far the solution misses laws that it was not built from, as relative errors."""
+        """Return by what fraction the solution misses laws that it was not built from."""
         arrivals, work = self.model.arrivals, np.array(self.throughput * self.model._mean_work)
         states = arrivals.stationary[arrivals._recurrent]
         return {

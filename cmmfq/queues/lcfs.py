@@ -20,6 +20,7 @@ from .arrivals import MMAP, check_services
 from .counts import QueueLength
 from .positions import Positions
 from .response import ResponseTime
+from .workload import workload
 
 MAX_THRESHOLD = 50_000_000
 
@@ -160,7 +161,7 @@ class LCFSSolution(Frozen):
     @cached_property
     def workload(self) -> TimeToAbsorption:
         """The distribution of the unfinished work: the level of `LCFSQueue.to_jump_queue`."""
-        return self.model.to_jump_queue().solve().level
+        return workload(self._positions)
 
     def response_time(self, type: int) -> ResponseTime:
         """Return the distribution of the time from arrival to departure of an accepted job.
@@ -181,7 +182,7 @@ class LCFSSolution(Frozen):
         return ResponseTime(self._positions, i, float(self.throughput[i]))
 
     def residuals(self) -> dict[str, float]:
-        """Return how far the solution misses laws that it was not built from, as relative errors."""
+        """Return by what fraction the solution misses laws that it was not built from."""
         at, arrivals = self._positions, self.model.arrivals
         states = np.ascontiguousarray(at.law.T).sum(axis=1) + at.beyond
         work = self.throughput @ [service.mean() for service in self.model.services]

@@ -85,6 +85,21 @@ class Positions:
             self.tail = GeometricTail(self.law[-1], *geometric)
             self.beyond = self.tail.mass()
 
+    def spans(self, law: Array) -> list[tuple[Band, slice, Array]]:
+        """List the bands that accept jobs, from the top, with their lengths and part of a law.
+
+        The top band has one row, for all its lengths together.
+        """
+        lengths = [slice(band.low, int(band.high)) for band in self.bands]
+        spans = [(band, rows, law[rows]) for band, rows in zip(self.bands, lengths, strict=True)]
+        if self.tail:
+            spans.append((self.top, slice(len(law) - 1, len(law)), law[-1:] @ self.tail.total))
+        return spans[::-1]
+
+    def after(self, lengths: slice) -> Array:
+        """Return G for a job that is accepted at each of these lengths."""
+        return self.G[min(lengths.start + 1, len(self.G) - 1) : lengths.stop + 1]
+
     def _band(self, low: int, high: float) -> Band:
         base, m = self.D0.copy(), len(self.D0)
         blocks, parts, owner = [np.zeros((m, 0))], [], []
@@ -108,9 +123,9 @@ class Positions:
         except UnstableError as error:
             drift = error.drift or 0.0
             raise UnstableError(
-                f"the queue is unstable: color {top.low + 1} has drift {drift:.6g}, since the types "
-                f"with an infinite threshold, {free}, bring load {1 + drift:.6g}; lower it below 1, "
-                "or give them finite thresholds",
+                f"the queue is unstable: color {top.low + 1} has drift {drift:.6g}, since the "
+                f"types with an infinite threshold, {free}, bring load {1 + drift:.6g}; lower it "
+                "below 1, or give them finite thresholds",
                 top.low + 1,
                 drift,
             ) from None

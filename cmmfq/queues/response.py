@@ -10,12 +10,13 @@ from functools import cached_property
 import numpy as np
 
 from ..errors import ConvergenceError
+from ..fluid import checks
 from ..fluid.distributions import CDF, DENSITY, SF, Continuous
 from ..linalg.compiled import Array, Indices, kernel
-from ..linalg.kronecker import Phases, drain, kronecker_solve, multiply, workspace
+from ..linalg.kronecker import Phases, drain, kron, kronecker_solve, multiply, workspace
 from .positions import Band, Positions
 
-_DAMPING = 23.0  # aliasing is exp(-23) = 1e-10, and rounding grows by exp(23 / 2) = 1e5
+_DAMPING = 25.0  # aliasing is exp(-25) = 1e-11, and rounding grows by exp(25 / 4) = 500
 _EULER = np.array([math.comb(14, j) for j in range(15)]) / 2**14
 
 
@@ -98,8 +99,8 @@ def _linearise(band: Band, Z: Array) -> tuple[Array, Array, Array]:
     """Return ``enter Psi`` and R under the full matrix Z, and I minus the former's derivative."""
     (U, exits, _), m = band.phases, len(Z)
     U = U - np.diag(U.sum(axis=1) + exits)
-    time = np.linalg.inv(-np.kron(U, np.eye(m)) - np.kron(np.eye(len(U)), Z))
-    psi = (time @ np.kron(exits[:, None], np.eye(m))).reshape(-1, m, m)
+    time = np.linalg.inv(-kron(U, np.eye(m)) - kron(np.eye(len(U)), Z))
+    psi = (time @ kron(exits[:, None], np.eye(m))).reshape(-1, m, m)
     visits = (band.enter @ time).reshape(m, -1, m)
     slope = np.einsum("apb,pcd->adbc", visits, psi).reshape(m * m, m * m)
     return band.enter @ psi.reshape(-1, m), visits.sum(axis=1), np.eye(m * m) - slope
@@ -107,20 +108,22 @@ def _linearise(band: Band, Z: Array) -> tuple[Array, Array, Array]:
 
 def _fixed_point(band: Band, s: complex) -> tuple[Array, Array]:
     """Return G and its exit rates where no threshold is left, by Newton's method from below."""
-    m = len(band.base)
-    fixed = band.base - np.diag(band.base.sum(axis=1) + band.enter.sum(axis=1) + s)
-    Z, previous = fixed, np.inf
+    m, scale = len(band.base), np.abs(band.enter).max()
+    G, kill, previous = band.base.astype(complex), band.enter.sum(axis=1) + s, np.inf
     for _ in range(100):
-        back, R, jacobian = _linearise(band, Z)
-        step = np.linalg.solve(jacobian, (fixed + back - Z).ravel()).reshape(m, m)
-        size = np.abs(step).max() / np.abs(fixed).max()
-        if size < 1e-16 or previous / 1.2 < size < 1e-9:
-            kill = s * np.linalg.solve(np.eye(m) - R, np.ones(m))
-            return Z, kill * (np.nan if s.imag == 0 and (kill / s).real.min() < 0 else 1)
-        if s.imag == 0 and step.real.min() < -1e-9 * np.abs(fixed).max():
+        G = checks.off_diagonal(G)
+        back, R, jacobian = _linearise(band, G - np.diag(G.sum(axis=1) + kill))
+        # The row sums have their own equation, which does not cancel as the diagonal's would.
+        miss = checks.off_diagonal(band.base + back - G)
+        miss -= np.diag(miss.sum(axis=1) + s + R @ kill - kill)
+        step = np.linalg.solve(jacobian, miss.ravel()).reshape(m, m)
+        if s.imag == 0 and step.real.min() < -1e-9 * scale:
             break  # real steps only rise, unless the transform diverges
-        Z, previous = Z + step, size
-    return Z, np.full(m, complex(np.nan))
+        size = np.abs(step).max() / scale
+        if size < 1e-16 or previous / 1.2 < size < 1e-9:
+            return G, s * np.linalg.solve(np.eye(m) - R, np.ones(m))
+        G, kill, previous = G + step, kill - step.sum(axis=1), size
+    return G, np.full(m, complex(np.nan))
 
 
 class ResponseTime(Continuous):
@@ -131,25 +134,23 @@ class ResponseTime(Continuous):
     `ConvergenceError`.
     """
 
-    _at_positions: Positions
+    _positions: Positions
     _type: int
     _throughput: float
+    _rtol = 1e-10
 
     def __init__(self, positions: Positions, type: int, throughput: float) -> None:
-        self._set(_at_positions=positions, _type=type, _throughput=throughput)
+        self._set(_positions=positions, _type=type, _throughput=throughput)
 
     def _starts(self, law: Array) -> list[tuple[Band, slice, Array]]:
         """List the bands from the top, with where our jobs start from each of its queue lengths."""
-        at, parts = self._at_positions, []
-        for band in [at.top] * (at.tail is not None) + at.bands[::-1]:
-            lengths = slice(band.low, int(min(band.high, len(law))))
-            found = law[lengths] @ at.tail.total if at.tail and band is at.top else law[lengths]
-            ours = band.enter * (band.owner == self._type) / self._throughput
-            parts.append((band, lengths, found @ ours))
-        return parts
+        return [
+            (band, lengths, found @ (band.enter * (band.owner == self._type) / self._throughput))
+            for band, lengths, found in self._positions.spans(law)
+        ]
 
     def _moment(self, k: int) -> float:
-        at, m = self._at_positions, len(self._at_positions.D0)
+        at, m = self._positions, len(self._positions.D0)
         Z, unit, total = np.zeros((k + 1, m, m)), 0, 0.0
         Z[1] = np.eye(m)
         if at.tail:
@@ -162,8 +163,7 @@ class ResponseTime(Continuous):
                 rhs = np.ldexp(known[j], j * shift).ravel()
                 Z[j] = np.linalg.solve(jacobian, rhs).reshape(m, m)
         for band, lengths, starts in self._starts(at.mantissas):
-            G = at.G[-1:] if band is at.top else at.G[lengths.start + 1 : lengths.stop + 1]
-            shares, units = _series(band.enter, band.phases, G, starts, Z, unit)
+            shares, units = _series(band.enter, band.phases, at.after(lengths), starts, Z, unit)
             unit, exponents = int(units[0]), at.exponents[lengths] + k * units[:-1]
             with np.errstate(over="ignore"):
                 total += float(np.ldexp(shares, np.clip(exponents, -5000, 5000)).sum())
@@ -173,11 +173,11 @@ class ResponseTime(Continuous):
 
     @cached_property
     def _bands(self) -> list[tuple[Band, slice, Array]]:
-        return self._starts(self._at_positions.law)
+        return self._starts(self._positions.law)
 
     def _laplace(self, s: complex) -> tuple[complex, complex, complex]:
         """Return the Laplace transforms of the tail, the cdf and the density."""
-        at, s = self._at_positions, s or 1e-200 + 0j
+        at, s = self._positions, s or 1e-200 + 0j
         if at.tail:
             G, kill = _fixed_point(at.top, s)
         else:
@@ -206,23 +206,24 @@ class ResponseTime(Continuous):
         return thetas, np.log([1.0, *map(generating, thetas[1:])])
 
     def _fastest(self) -> float:
-        return max(float(-service.U.min()) for service in self._at_positions.services)
+        return max(float(-service.U.min()) for service in self._positions.services)
 
     def _typical(self) -> float:
-        return self._at_positions.services[self._type].mean()  # the mean stay may be astronomical
+        return self._positions.services[self._type].mean()  # the mean stay may be astronomical
 
     def _invert(self, t: float, what: int, theta: float, floor: float) -> tuple[float, float]:
         """Invert ``exp(theta t) f(t)``, which is nearly flat; return it and its estimated error."""
         terms: list[float] = []
-        for count in 2 ** np.arange(5, 14):
-            for k in range(len(terms), count + len(_EULER)):
-                s = complex(_DAMPING / 2, k * math.pi) / t - theta
-                terms.append((-1) ** k * self._laplace(s)[what].real / (1 + (k == 0)))
-            scaled = np.array(terms) * (math.exp(_DAMPING / 2) / t)
+        for count in 2 ** np.arange(4, 14):
+            # The trapezoidal rule at half the usual step; its terms alternate in pairs.
+            for k in range(len(terms), 2 * (count + len(_EULER))):
+                s = complex(_DAMPING / 2, k * math.pi) / (2 * t) - theta
+                terms.append((1j ** (k % 4) * self._laplace(s)[what]).real / (1 + (k == 0)))
+            scaled = np.reshape(terms, (-1, 2)).sum(axis=1) * (math.exp(_DAMPING / 4) / (2 * t))
             sums = np.convolve(np.cumsum(scaled)[-len(_EULER) - 4 :], _EULER, "valid")
             change, noise = float(np.ptp(sums)), 1e-15 * float(np.abs(scaled).sum())
             if change <= max(1e-10 * abs(sums[-1]), noise, floor):
-                return max(float(sums[-1]), 0.0), change + noise
+                return max(float(sums[-1]), 0.0), change + 100 * noise
             if math.isnan(change):
                 break
         raise ConvergenceError(f"the response time's transform could not be inverted at {t:g}")

@@ -53,9 +53,9 @@ def _drain(phases: Phases, alpha: Array, G: Array, worth: Array) -> Array:
                 for c in range(2 * m):
                     total = worth[k, a, c - m] if c >= m else phases.exits[p] * (k == 0 and c == a)
                     for b in range(m):
-                        row = np.uint64(p * m + b)
+                        source = np.uint64(p * m + b)
                         for j in range(count):
-                            total += ahead[a, b, shift + j] * past[row, c, np.uint64(low) + j]
+                            total += ahead[a, b, shift + j] * past[source, c, np.uint64(low) + j]
                     X[p * m + a, c] = total
         kronecker_solve(phases, first, kill, X, work)
         for row in range(len(X)):

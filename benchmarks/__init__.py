@@ -1,0 +1,1 @@
+"""Speed against baselines, measured side by side. Run with ``make bench``."""
