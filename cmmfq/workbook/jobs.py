@@ -19,7 +19,7 @@ class Job:
     source: Path
     title: str
     parameters: dict[str, Any]
-    inputs: Path = Path()
+    environment: dict[str, str] = field(default_factory=dict)  # read by `Notebook`
     executed: Any = None
     seconds: float = 0.0
     failure: str = ""
@@ -54,7 +54,7 @@ def plan(names: list[str], profile: str = "paper", params: Path | None = None) -
         for job in jobs:
             own = {key: value for key, value in given.items() if key in job.parameters}
             job.parameters |= checked(own, job.parameters, f"{params}, for {job.name}")
-            job.inputs = params.resolve().parent
+            job.environment["CMMFQ_INPUTS"] = str(params.resolve().parent)
     return jobs
 
 
@@ -82,6 +82,7 @@ def _job(source: Path, profile: str) -> Job:
         raise ModelError(f"{source}: cannot read the notebook or its parameters: {error}") from None
     titles = [c.source for c in cells if c.cell_type == "markdown" and c.source.startswith("# ")]
     job = Job(source, titles[0].splitlines()[0][2:] if titles else source.stem, dict(defaults))
+    job.environment["CMMFQ_PROFILE"] = profile
     for folder in ("params", f"params/{profile}"):
         if (file := source.parent.parent / folder / f"{job.name}.yaml").is_file():
             job.parameters |= checked(read_data(file), defaults, str(file))

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 from IPython.display import display
+from matplotlib import rc_context
 from matplotlib.figure import Figure
 
 from cmmfq.errors import ModelError
@@ -55,7 +56,10 @@ class Notebook:
         png = self._folder / f"{name}.png"
         figure.savefig(png, dpi=150, metadata={"Software": None})
         figure.set_layout_engine("none")  # Keep the layout that the PNG has just paid for.
-        figure.savefig(self._folder / f"{name}.pdf", metadata={"CreationDate": None})
+        # Embedding the fonts that publishers ask for takes longer than drawing the figure.
+        quick = os.environ.get("CMMFQ_PROFILE") == "quick"
+        with rc_context({"pdf.fonttype": 3} if quick else {}):
+            figure.savefig(self._folder / f"{name}.pdf", metadata={"CreationDate": None})
         display(
             {"image/png": png.read_bytes(), "text/plain": f"<figure {name}>"},
             metadata={

@@ -1,7 +1,9 @@
 """The report and the notebooks as HTML that needs no network and runs no script."""
 
 import html
+import logging
 import re
+import threading
 from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
@@ -53,6 +55,10 @@ _TEMPLATES = jinja2.Environment(
     loader=jinja2.PackageLoader("cmmfq.workbook"), autoescape=True, undefined=jinja2.StrictUndefined
 )
 _TEMPLATES.filters["markdown"] = markdown
+# Shared by the runner's threads, because compiling its templates costs more than a page does.
+_EXPORTER = HTMLExporter(template_name="basic", filters={"markdown2html": markdown})
+_EXPORTER.log = logging.Logger("nbconvert", logging.ERROR)
+_EXPORTING = threading.Lock()
 
 
 def write_notebook(job: Job, folder: Path) -> None:
@@ -61,11 +67,9 @@ def write_notebook(job: Job, folder: Path) -> None:
     metadata = NotebookNode(language_info=NotebookNode(name="python", pygments_lexer="python3"))
     marker = "papermill-error-cell-tag"  # The page has its own notice of a failure.
     cells = [cell for cell in job.executed.cells if marker not in cell.metadata.get("tags", [])]
-    exporter = HTMLExporter(template_name="basic", filters={"markdown2html": markdown})
-    exporter.log.setLevel("ERROR")
-    body, _ = exporter.from_notebook_node(
-        NotebookNode(job.executed, cells=cells, metadata=metadata)
-    )
+    notebook = NotebookNode(job.executed, cells=cells, metadata=metadata)
+    with _EXPORTING:
+        body, _ = _EXPORTER.from_notebook_node(notebook)
     colors = HtmlFormatter().get_style_defs(".highlight")
     page = _TEMPLATES.get_template("notebook.html").render(job=job, body=body, colors=colors)
     (folder / f"{job.name}.html").write_text(page, encoding="utf-8")

@@ -91,14 +91,14 @@ class Runner:
     def _execute(self, job: Job) -> None:
         kernels, place, count = self._kernels, "before its first cell", 0
         figures = self._folder / "figures" / job.name
-        folders = {"CMMFQ_FIGURES": str(figures), "CMMFQ_INPUTS": str(job.inputs)}
+        environment = os.environ | _ONE_THREAD | job.environment | {"CMMFQ_FIGURES": str(figures)}
 
         class Manager(AsyncKernelManager):
             kernel_spec = own_kernel()
 
             async def start_kernel(self, **options: Any) -> None:  # type: ignore[override]
                 kernels.append(self)
-                await super().start_kernel(env=os.environ | _ONE_THREAD | folders, **options)
+                await super().start_kernel(env=environment, **options)
 
         def before(cell: Any, cell_index: int) -> None:
             nonlocal place, count
