@@ -20,6 +20,7 @@ dependencies:
   - nbformat>=5.10
   - nbconvert>=7.16
   - jinja2>=3.1
+  - markupsafe>=2
   - pygments>=2.17
   - jupyterlab>=4.2
   - ipywidgets>=8.1
