@@ -8,7 +8,7 @@ from cmmfq.baselines.chain import ChainSolution, lcfs_chain
 from cmmfq.baselines.estimates import Estimate, Simulation
 from cmmfq.baselines.path import Layer, SamplePath
 from cmmfq.baselines.qbd import QBDSize, cascade_qbd, qbd_size
-from cmmfq.baselines.simulation import sample_path, simulate
+from cmmfq.baselines.simulation import ShortRunWarning, sample_path, simulate
 
 __all__ = [
     "ChainSolution",
@@ -16,6 +16,7 @@ __all__ = [
     "Layer",
     "QBDSize",
     "SamplePath",
+    "ShortRunWarning",
     "Simulation",
     "cascade_qbd",
     "lcfs_chain",

@@ -19,6 +19,10 @@ from cmmfq.errors import ModelError
 _FLUID_RULES = {"FluidQueue": classic_rules, "ColoredQueue": colored_rules, "JumpQueue": jump_rules}
 
 
+class ShortRunWarning(RuntimeWarning):
+    """A simulation was too short to support some of its estimates."""
+
+
 def model_kind(model: Any, function: str, *kinds: str) -> str:
     """The name of the model's class, which must be one of `kinds`."""
     for base in type(model).__mro__:
@@ -88,7 +92,7 @@ def simulate(
 
     Warns
     -----
-    RuntimeWarning
+    ShortRunWarning
         If the run is too short to give intervals, as it always is for an unstable queue, if
         the queue seldom emptied, or if no job of some type was completed.
     """
@@ -116,7 +120,7 @@ def simulate(
         points = _points("levels", levels)
         measures = simulate_stack(*_FLUID_RULES[kind](model), batches, points, kind == "FluidQueue")
     for note in batches.notes:
-        warnings.warn(note, RuntimeWarning, stacklevel=2)
+        warnings.warn(note, ShortRunWarning, stacklevel=3)  # the caller of model.simulate
     return Simulation(measures, batches)
 
 
