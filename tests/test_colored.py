@@ -109,7 +109,7 @@ def test_a_group_is_unstable_as_a_whole(rate):
     assert caught.value.color == 1
 
 
-@pytest.mark.parametrize("slow", [1.0, 1e-3, 1e-6])
+@pytest.mark.parametrize("slow", [1.0, 1e-3, 1e-6, 1e-12])
 @pytest.mark.parametrize("load", [0.5, 0.999, 1.001])
 def test_colors_that_steer_nothing_leave_the_level_alone(load, slow):
     rates = np.diag([0.5, 1.5]) * load
@@ -120,8 +120,8 @@ def test_colors_that_steer_nothing_leave_the_level_alone(load, slow):
             ring.solve()
         return
     plain = cq.JumpQueue([T] * 2, [cq.Jump(c, 1, rates, size) for c in range(2)]).solve()
-    close(ring.solve().boundary, plain.boundary, 1e-13 / slow / (1 - load))
-    close(ring.solve().level.mean(), plain.level.mean(), 1e-13 / slow / (1 - load))
+    close(ring.solve().boundary, plain.boundary, 1e-14 / (1 - load))
+    close(ring.solve().level.mean(), plain.level.mean(), 1e-14 / (1 - load))
 
 
 def test_groups_above_and_below_other_colors():
@@ -181,3 +181,19 @@ def test_downward_jumps_leave_an_exponential_level(colors):
     solution = cq.JumpQueue([-2.2] * (colors + 1), ups + downs).solve()
     x = np.array([0, 1, 500])
     close(solution.level.sf(x), (1 - root) * np.exp(-root * x), 1e-11)
+
+
+def test_a_group_whose_rates_defeat_float_steps():
+    moves, rates = np.array([[0, 1e-9], [1e-9, 0]]), np.diag([1.35e9, 0.45e9])
+    T, size = with_diagonal(moves, rates.sum(axis=1)), EXP(1e-9)
+    pair = cq.JumpQueue([T] * 3, [cq.Jump(c, c % 2 + 1, rates, size) for c in range(3)])
+    plain = cq.JumpQueue([T] * 2, [cq.Jump(c, 1, rates, size) for c in range(2)])
+    close(pair.solve().level.mean(), plain.solve().level.mean())
+
+
+@pytest.mark.parametrize("leave", [0.0, 1.0])
+def test_a_group_that_never_falls_is_unstable(leave):
+    color = cq.Color(-1, 0.5, 0, -leave, down_rates=0)
+    switches = [cq.Switch(0, 1, 1), cq.Switch(1, 2, leave, 0.5), cq.Switch(2, 1, leave, 0.5)]
+    with pytest.raises(cq.UnstableError):
+        cq.ColoredQueue(-1, [color, color], switches).solve()

@@ -88,6 +88,18 @@ def test_an_unreachable_color_has_probability_zero_even_if_it_is_unstable():
     close(cq.JumpQueue([-1, 0, 0], [cq.Jump(0, 2, 1, EXP)]).solve().top_color, [0.5, 0, 0.5])
 
 
+def test_states_that_never_occur_need_not_drain():
+    padded = cq.Color([[-3, 0], [0, 0]], [3, 0], [1, 0], -1)
+    solution = cq.ColoredQueue(-1, [padded], [cq.Switch(0, 1, [1, 0])]).solve()
+    close(solution.background, [0.25, 0, 0.75])
+    close(solution.level.sf(1), 0.5 * math.exp(-2))
+    with pytest.raises(cq.UnstableError, match="never occur"):
+        solution.psi(1)
+    jumps = [cq.Jump(0, 1, [[1, 0], [0, 0]], EXP), cq.Jump(1, 1, [[0.5, 0], [0, 2]], EXP)]
+    overloaded = cq.JumpQueue([[[-1, 0], [1, -1]], [[-0.5, 0], [0, -2]]], jumps)
+    close(overloaded.solve().level.mean(), 4 / 3)
+
+
 def test_a_color_that_only_a_transient_state_opens():
     same = cq.Color(-np.eye(2), np.eye(2), np.zeros((2, 2)), np.zeros((2, 2)))
     switches = [cq.Switch(0, 1, [[0, 0], [0, 1]]), cq.Switch(0, 2, [[0, 1], [0, 0]])]
@@ -193,6 +205,9 @@ BAD = [
         "not supported",
     ),
     (lambda: cq.JumpQueue([-1, -1], [cq.Jump(0, 1, 1, EXP)]), r"T_mm\[1\] .* sums to -1"),
+    (lambda: cq.LCFSQueue(ONE, [EXP], ["3"]), "not '3'"),
+    (lambda: EXP.sf("a"), "x must hold real"),
+    (lambda: EXP.ppf(1j), "q must hold real"),
     (lambda: colored().psi(0), "the color must be"),
     (lambda: colored().K(2), "names color 2"),
     (lambda: colored().density([1, 1]), "x must hold 1"),

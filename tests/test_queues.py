@@ -168,3 +168,53 @@ def test_easy_arrivals():
 def test_density_of_the_workload_integrates_to_its_tail():
     workload = build(CASES["two types, orders 2 and 1"]).solve().workload
     close(quad(workload.pdf, 1, 60)[0], workload.sf(1), 1e-9)
+
+
+def test_both_tails_of_a_response_time_keep_their_digits():
+    # The slow type cannot interrupt, so it must not spoil the tail of the fast one.
+    service = cq.PhaseType.erlang(20)
+    stay = cq.LCFSQueue(cq.MMAP.poisson([1, 1e-3]), [service, EXP(100)], 1).solve().response_time(0)
+    x = np.array([0.01, 0.1, 1, 12])
+    for name in ("cdf", "pdf", "sf"):
+        close(getattr(stay, name)(x), getattr(service, name)(x), 1e-8)
+    close(stay.ppf([1e-12, 1 - 1e-12]), service.ppf([1e-12, 1 - 1e-12]), 1e-8)
+
+
+def test_a_density_that_the_transform_cannot_give_is_refused():
+    service = cq.PhaseType.hyperexponential([1 - 1e-6, 1e-6], [1e-6, 1e6])
+    stay = cq.LCFSQueue(cq.MMAP.poisson([1]), [service], 1).solve().response_time(0)
+    with pytest.raises(cq.ConvergenceError):
+        stay.pdf(1e-4)
+
+
+@pytest.mark.parametrize(("load", "switch"), [(1e-7, 1), (0.01, 1e6), (0.9, 1e-12)])
+def test_modulation_that_changes_no_rate_changes_no_response_time(load, switch):
+    arrivals = cq.MMAP.modulated([[-switch, switch], [2 * switch, -2 * switch]], [load, load])
+    stay = cq.LCFSQueue(arrivals, [EXP(1)], math.inf).solve().response_time(0)
+    close(stay.sf([1, 30]), [busy_period_sf(load, t) for t in (1, 30)], 1e-7)
+    close(stay.moment(2), 2 / (1 - load) ** 3)
+
+
+def test_littles_law_with_a_slow_overloaded_state():
+    arrivals = cq.MMAP.modulated([[-1e-12, 1e-12], [1e-12, -1e-12]], [1.35, 0.45])
+    solution = cq.LCFSQueue(arrivals, [EXP(1)], math.inf).solve()
+    close(0.9 * solution.response_time(0).mean(), solution.queue_length.mean())
+
+
+def test_quantiles_of_a_count_undo_its_tails():
+    length, n = mm1(0.7).queue_length, np.arange(30)
+    np.testing.assert_array_equal(length.ppf(length.cdf(n)), n)
+    np.testing.assert_array_equal(length.isf(length.sf(n)), n)
+
+
+def test_a_high_moment_whose_powers_overflow():
+    exact = sum(n**100 * 2 ** (1500 - n) for n in range(1500)) / 2**1501
+    close([mm1(0.5, size).queue_length.moment(100) for size in (5000, math.inf)], exact)
+    assert mm1(0.9999).queue_length.moment(100) == math.inf
+
+
+@pytest.mark.parametrize("unit", [1e-150, 1e150])
+def test_a_tiny_loss_survives_any_unit_of_time(unit):
+    arrivals, service = cq.MMAP.poisson([1e-3 * unit]), [EXP(1 / unit)]
+    close(cq.LCFSQueue(arrivals, service, 80).solve().loss, 0.999e-240)
+    close(cq.CascadeQueue(arrivals, service, [], 80).solve().loss, 0.999e-240)

@@ -73,12 +73,19 @@ def each(value: ArrayLike, name: str, size: int) -> Array:
     return np.full(size, array[0]) if np.ndim(value) == 0 else vector(array, name, size)
 
 
+def points(x: object, name: str) -> Array:
+    """Read real numbers of any shape, infinite or NaN ones too."""
+    try:
+        if np.iscomplexobj(x) or x is None:  # type: ignore[arg-type]
+            raise TypeError
+        return np.asarray(x, dtype=float)
+    except (TypeError, ValueError):
+        raise ModelError(f"{name} must hold real numbers") from None
+
+
 def amounts(x: object, name: str) -> Array:
     """Read amounts of fluid, of any shape."""
-    try:
-        values = np.asarray(x, dtype=float)
-    except (TypeError, ValueError):
-        raise ModelError(f"{name} must hold numbers") from None
+    values = points(x, name)
     if not np.isfinite(values).all():
         raise ModelError(f"{name} must hold finite numbers")
     return values
@@ -171,7 +178,8 @@ def count(value: Any, name: str, least: int = 0, most: int | None = None) -> int
     value = value.item() if isinstance(value, np.ndarray) and value.size == 1 else value
     real = isinstance(value, numbers.Real) and not isinstance(value, bool)
     if not (real and least <= value < math.inf and value == int(value)):
-        raise ModelError(f"{name} must be a whole number, {least} or more, not {value}")
+        shown = value if real else repr(value)
+        raise ModelError(f"{name} must be a whole number, {least} or more, not {shown}")
     if most is not None:
         limit(name, int(value), most)
     return int(value)

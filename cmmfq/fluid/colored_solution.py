@@ -65,7 +65,7 @@ class ColoredSolution(FluidMeasures):
 
         At unit rates this is ``xi+ e - xi- e``, which the paper's recurrence test needs negative.
         """
-        return self._law.unit_rate(self._color(c)).drift()
+        return self._law.drift(self._color(c))
 
     def method(self, c: int) -> str:
         """Return how ``Psi_c`` was found: "sylvester", "riccati", or "newton" within a group."""
@@ -85,9 +85,9 @@ class ColoredSolution(FluidMeasures):
             x = x[:, 0]
         if x.shape[-1] != count or (x < 0).any():
             raise ModelError(f"x must hold {count} amounts of fluid, one per color, each 0 or more")
-        present = (x > 0).reshape(-1, count)
-        if not present.any():
+        if not x.any():
             raise ModelError("x is the empty queue, which has mass and no density; see boundary")
+        present = (x > 0).reshape(-1, count)
         if (present != present[0]).any():
             raise ModelError("the vectors in x must have the same colors present; pass each alone")
         return self.stack_density([(c + 1, x[..., c]) for c in present[0].nonzero()[0]])

@@ -1,7 +1,6 @@
 """Distributions with the methods of frozen ``scipy.stats`` ones."""
 
 import math
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -30,12 +29,12 @@ class Distribution(Frozen):
     def _moment(self, k: int) -> float:
         raise NotImplementedError
 
-    def _first(self, excess: Callable[[float], float]) -> float:
-        """Return the first point where a falling function, positive at 0, reaches zero."""
+    def _quantile(self, q: float, what: int) -> float:
+        """Return the least x with CDF >= q, or with SF <= q, which is known to lie above 0."""
         raise NotImplementedError
 
     def _evaluate(self, x: ArrayLike, what: int, below: float, above: float) -> Values:
-        points = np.asarray(x, dtype=float)
+        points = checks.points(x, "x")
         out = np.where(points < 0, below, np.where(points > 0, above, np.nan))
         inside = (points >= 0) & (points < math.inf)
         out[inside] = np.minimum(self._at(points[inside], what), math.inf if what == DENSITY else 1)
@@ -51,30 +50,21 @@ class Distribution(Frozen):
 
     def ppf(self, q: ArrayLike) -> Values:
         """Return the least x with P[X <= x] >= q, or NaN for q outside [0, 1]."""
-        q = np.asarray(q, dtype=float)
-        return self._quantiles(q, 1 - q)
+        return self._quantiles(checks.points(q, "q"), CDF)
 
     def isf(self, q: ArrayLike) -> Values:
         """Return the least x with P[X > x] <= q; unlike `ppf`, it can reach tails below 1e-16."""
-        q = np.asarray(q, dtype=float)
-        return self._quantiles(1 - q, q)
+        return self._quantiles(checks.points(q, "q"), SF)
 
-    def _quantiles(self, below: Array, above: Array) -> Values:
-        values = [self._quantile(p, q) for p, q in zip(below.flat, above.flat, strict=True)]
-        return np.reshape(values, below.shape)[()]
-
-    def _quantile(self, below: float, above: float) -> float:
-        if not (below >= 0 and above >= 0):
-            return math.nan
-
-        def excess(x: float) -> float:
-            # From whichever tail is the small one; its logarithm is nearly straight.
-            have, want = (self.sf(x), above) if above < below else (below, self.cdf(x))
-            return math.log(max(have, math.ulp(0))) - math.log(max(want, math.ulp(0)))
-
-        if excess(0.0) <= 0:
-            return 0.0
-        return float(self._upper) if above == 0 else self._first(excess)
+    def _quantiles(self, q: Array, what: int) -> Values:
+        out, valid = np.full(q.shape, np.nan), (q >= 0) & (q <= 1)
+        zero = (q <= self.cdf(0.0)) if what == CDF else (q >= self.sf(0.0))
+        zero |= (q == (what == SF)) | (self.sf(0.0) == 0)
+        end = ~zero & (q == (what == CDF))
+        out[valid & zero], out[end] = 0.0, self._upper
+        rest = valid & ~zero & ~end
+        out[rest] = [self._quantile(float(p), what) for p in q[rest]]
+        return out[()]
 
     def moment(self, k: int) -> float:
         """Return E[X**k], for k = 0, 1, 2, ..."""
@@ -87,8 +77,8 @@ class Distribution(Frozen):
 
     def var(self) -> float:
         """Return the variance."""
-        second = self._moment(2)
-        return second if second == math.inf else second - self.mean() ** 2
+        second, mean = self._moment(2), self.mean()
+        return second if second == math.inf else second - mean * mean
 
     def std(self) -> float:
         """Return the standard deviation."""
@@ -114,9 +104,19 @@ class Continuous(Distribution):
     def _typical(self) -> float:
         return self.mean() / float(self.sf(0.0))
 
-    def _first(self, excess: Callable[[float], float]) -> float:
+    def _quantile(self, q: float, what: int) -> float:
         from scipy.optimize import brentq  # slow to import, and only quantiles need it
 
+        if q > 0.5:  # use whichever tail is the small one
+            q, what = 1 - q, SF + CDF - what
+
+        def excess(x: float) -> float:
+            """Fall through zero, and nearly in a straight line."""
+            have = self.sf(x) if what == SF else self.cdf(x)
+            return (math.log(max(have, math.ulp(0))) - math.log(q)) * (1 if what == SF else -1)
+
+        if excess(0.0) <= 0:  # q is the atom, up to rounding
+            return 0.0
         low = high = self._typical()
         while excess(high) > 0:
             low, high = high, 3 * high

@@ -58,7 +58,6 @@ class Passage(NamedTuple):
 
     psi: Array
     K: Array
-    crossings: Array  # (-K)^-1
     spread: Array  # time in each state, per crossing in each up state: [I, Psi] at unit rates
     method: str
 
@@ -72,34 +71,24 @@ class UnitRate:
     layer : Layer
     generator : ndarray
         The layer's rates, with those of the excursions into other colors added.
-    kill : ndarray, optional
-        The rate of excursions that never return, for each state.
     """
 
-    def __init__(self, color: int, layer: Layer, generator: Array, kill: Array | None = None):
+    def __init__(self, color: int, layer: Layer, generator: Array) -> None:
         self.color, self.layer, self.n = color, layer, len(layer.up)
         moving, rest = layer.moving, layer.rest
         rates = restrict(generator, moving, moving)
-        kill = np.zeros(len(generator)) if kill is None else kill
-        self.kill = kill[moving]
         self.pause = np.zeros((len(moving), 0))  # time at rest, per unit of fluid
-        self.restart = self.pause.T  # the moving state that ends a rest
         if len(rest):
             leave = restrict(generator, rest, moving)
-            time = gth.inverse(restrict(generator, rest, rest), leave.sum(axis=1) + kill[rest])
+            time = gth.inverse(restrict(generator, rest, rest), leave.sum(axis=1))
             if not np.isfinite(time).all():
                 raise self._unstable(0.0, "the level comes to rest for ever")
             pause = product(restrict(generator, moving, rest), time)
             rates += product(pause, leave)
-            self.kill = self.kill + pause @ kill[rest]
-            self.pause, self.restart = pause / layer.speeds[:, None], product(time, leave)
+            self.pause = pause / layer.speeds[:, None]
         rates.flat[:: len(rates) + 1] = 0.0
         rates /= layer.speeds[:, None]
-        self.rates, self.kill = rates, self.kill / layer.speeds
-
-    def generator(self) -> Array:
-        """Return the rates with their diagonal."""
-        return self.rates - np.diag(self.rates.sum(axis=1) + self.kill)
+        self.rates = rates
 
     def spread(self, psi: Array) -> Array:
         """Return the time in each state of the layer, per crossing of a level in each up state."""
@@ -115,15 +104,15 @@ class UnitRate:
         """Return the fluid's mean rate in real time, in the closed class where it is largest."""
         return max(self._drift(states, xi) for states, xi in self._classes())
 
-    def solve(self) -> Passage:
-        """Find Psi and what follows from it, by the cheapest method that applies."""
+    def solve(self) -> tuple[Passage, Array]:
+        """Find the passage and ``(-K)^-1``, by the cheapest method that applies."""
         n, T = self.n, self.rates
         K = T[:n, :n] - np.diag(T[:n].sum(axis=1))
         if T[n:, :n].any():
             classes = self.check_drift()
             psi = first_return(T, n)
             K += product(psi, T[n:, :n])
-            return Passage(psi, K, self._crossings(psi, K, classes), self.spread(psi), "riccati")
+            return Passage(psi, K, self.spread(psi), "riccati"), self._crossings(psi, K, classes)
         if (jumps := self.layer.jumps) is not None:
             G, m = T[n:, n:].copy(), n // len(jumps.exits)
             X, work = workspace(jumps, G, 2 * len(G))
@@ -135,7 +124,7 @@ class UnitRate:
             if not np.isfinite(crossings).all():
                 raise self._unstable(self.drift(), "its up states never lead down")
             psi = first_return(T, n) if n else T[:0]
-        return Passage(psi, K, crossings, self.spread(psi), "sylvester")
+        return Passage(psi, K, self.spread(psi), "sylvester"), crossings
 
     def _classes(self) -> list[tuple[Indices, Array]]:
         T = self.rates

@@ -8,12 +8,14 @@ from functools import cached_property
 
 import numpy as np
 
+from ..errors import UnstableError
 from ..linalg import gth
 from ..linalg.absorbing import RARE, AbsorbingChain, entries
 from ..linalg.compiled import Array
 from ..linalg.scaled import NOTHING, split
 from . import checks
-from .groups import Group, order_groups, slices
+from .graph import disarm_unreachable, order_groups, slices
+from .groups import Group
 from .layers import Layer, Link, Passage, UnitRate, censor
 
 
@@ -35,22 +37,34 @@ class Stationary:
         self.psi: dict[int, Array] = {}
         self._passages: dict[int, Passage] = {}
         self._crossings: dict[int, Array] = {}  # of each group, under its lowest color
-        self.groups = order_groups(self.links, 0)[1:]
-        self._backward(self.groups)
+        self._disarmed: set[int] = set()
+        try:
+            self.groups = self._backward([0])
+        except UnstableError:
+            # The fault may lie in states that never occur. That is rare, so it is looked for last.
+            self._disarmed = disarm_unreachable(self.layers, self.links)
+            if not self._disarmed:
+                raise
+            self._passages.clear()
+            self.groups = self._backward([0])
         self._forward()
 
-    def _backward(self, groups: list[list[int]]) -> None:
+    def _backward(self, roots: list[int]) -> list[list[int]]:
+        """Solve the colors that these reach, last to first, and return their groups."""
+        groups = [group for c in roots for group in order_groups(self.links, c) if group != [0]]
         for colors in reversed(groups):
             c = colors[0]
             if c in self._passages:
                 continue
             if len(colors) == 1:
-                passage = self._passages[c] = self.unit_rate(c).solve()
-                self.psi[c], self._crossings[c] = passage.psi, passage.crossings
+                passage, self._crossings[c] = self._unit_rate(c).solve()
+                passages = {c: passage}
             else:
                 group = Group(colors, self.layers, self.links, self.psi)
                 passages, self._crossings[c] = group.solve()
-                self._passages.update(passages)
+            self._passages.update(passages)
+            self.psi.update({c: passage.psi for c, passage in passages.items()})
+        return groups
 
     def _forward(self) -> None:
         generator = self.censored(0)
@@ -87,16 +101,28 @@ class Stationary:
         """Return the rates of color c with all excursions above it cut out."""
         return censor(self.layers[c], self.links[c], self.psi)
 
-    def unit_rate(self, c: int) -> UnitRate:
-        """Return color c as a classic unit-rate queue."""
-        if missing := [link.target for link in self.links[c] if link.target not in self.psi]:
-            self._backward([group for d in missing for group in order_groups(self.links, d)])
+    def _unit_rate(self, c: int) -> UnitRate:
         return UnitRate(c, self.layers[c], self.censored(c))
+
+    def _require_intact(self, c: int) -> None:
+        if c in self._disarmed:
+            raise UnstableError(
+                f"color {c} has states that never occur, and such states do not all drain, so its "
+                "matrices are not available; remove those states",
+                c,
+            )
+
+    def drift(self, c: int) -> float:
+        """Return the drift of color c, whether or not it is stable."""
+        self._require_intact(c)
+        self._backward([link.target for link in self.links[c] if link.target not in self.psi])
+        return self._unit_rate(c).drift()
 
     def passage(self, c: int) -> Passage:
         """Return the solution of color c; a color that cannot be reached is solved on demand."""
+        self._require_intact(c)
         if c not in self._passages:
-            self._backward(order_groups(self.links, c))
+            self._backward([c])
         return self._passages[c]
 
     def _opens(self, c: int, link: Link) -> Array:
@@ -171,7 +197,7 @@ class Stationary:
         """Put the solution back into its equations; each value is the largest relative miss."""
         riccati = stochastic = 0.0
         for c in self.phases:
-            unit, psi = self.unit_rate(c), self.psi[c]
+            unit, psi = self._unit_rate(c), self.psi[c]
             T, n = unit.rates, unit.n
             out = T.sum(axis=1)
             gain = T[:n, n:] + T[:n, :n] @ psi + psi @ T[n:, n:] + psi @ T[n:, :n] @ psi

@@ -120,4 +120,5 @@ class PhaseType(TimeToAbsorption):
 
     def _rows(self) -> list[tuple[str, object]]:
         mean = self.mean()
-        return [("phases", self.order), ("mean", mean), ("scv", self.var() / mean**2)]
+        scv = PhaseType(self.alpha, self.U * mean).var()
+        return [("phases", self.order), ("mean", mean), ("scv", scv)]

@@ -1,5 +1,6 @@
 """The finite FCFS queue whose jobs spawn a cascade of further jobs (section 7.3)."""
 
+import math
 from collections.abc import Sequence
 from functools import cached_property
 
@@ -14,6 +15,7 @@ from ..fluid.jumps import Jump, JumpQueue
 from ..fluid.passes import mismatch
 from ..fluid.phase_type import PhaseType
 from ..linalg.compiled import Array
+from ..linalg.scaled import split
 from .arrivals import MMAP
 from .counts import QueueLength
 from .series import solve_cascade
@@ -153,12 +155,13 @@ class CascadeSolution(Frozen):
     _law: Array
 
     def __init__(self, model: CascadeQueue, law: Array) -> None:
-        flows = law @ model.arrivals.D[0].sum(axis=1)[model.arrivals._recurrent]
+        rates, exponent = split(model.arrivals.D[0].sum(axis=1)[model.arrivals._recurrent], 0)
+        flows = law @ rates
         self._set(
             model=model,
             queue_length=QueueLength(law.sum(axis=1)),
             loss=float(flows[-1] / flows.sum()) if flows.any() else 0.0,
-            throughput=float(flows[:-1].sum()),
+            throughput=math.ldexp(flows[:-1].sum(), exponent),
             _law=law,
         )
 

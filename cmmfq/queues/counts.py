@@ -1,7 +1,6 @@
 """The distribution of a number of jobs."""
 
 import math
-from collections.abc import Callable
 from functools import cached_property
 from typing import NamedTuple
 
@@ -22,6 +21,12 @@ class GeometricTail(NamedTuple):
     def mass(self) -> Array:
         """Return the mass of the whole tail, in each state."""
         return self.start @ self.R @ self.total
+
+
+def _weighted_power(weights: Array, x: np.ndarray, k: int) -> Array:
+    """Return ``weights * x**k``, also where the power alone would overflow."""
+    (w, shift), (base, exponent) = np.frexp(weights), np.frexp(x)
+    return np.ldexp(w * base**k, shift + k * exponent)
 
 
 class QueueLength(Distribution):
@@ -64,27 +69,31 @@ class QueueLength(Distribution):
             out[far] = above if what == SF else rows[:, :-1].sum(1) if what == DENSITY else below
         return out * (x == np.floor(x)) if what == DENSITY else out
 
-    def _first(self, excess: Callable[[float], float]) -> float:
+    def _quantile(self, q: float, what: int) -> float:
+        def short(n: int) -> bool:
+            return bool(self.sf(n) > q if what == SF else self.cdf(n) < q)
+
         low, high = 0, 1
-        while excess(high) > 0:
+        while short(high):
             low, high = high, 2 * high
         while high - low > 1:
             middle = (low + high) // 2
-            low, high = (middle, high) if excess(middle) > 0 else (low, middle)
+            low, high = (middle, high) if short(middle) else (low, middle)
         return float(high)
 
+    @np.errstate(over="ignore", invalid="ignore")
     def _moment(self, k: int, centre: float = 0.0) -> float:
         counts = np.arange(len(self._head)) - centre
-        result = float((self._head * counts**k).sum())
+        result = float(_weighted_power(self._head, counts, k).sum())
         if self._tail:
             # sums[i] is the sum over j >= 1 of (last + j - centre)**i start R**j.
             start, R, total = self._tail
             sums: list[Array] = []
             for i in range(k + 1):
-                lower = sum(math.comb(i, j) * sums[j] for j in range(i))
-                sums.append(((counts[-1] + 1) ** i * start + lower) @ R @ total)
+                lower = sum(float(math.comb(i, j)) * sums[j] for j in range(i))
+                sums.append((_weighted_power(start, counts[-1:] + 1, i) + lower) @ R @ total)
             result += float(sums[k].sum())
-        return result
+        return math.inf if math.isnan(result) else result  # overflow meets a zero as inf * 0
 
     def var(self) -> float:
         """Return the variance."""

@@ -16,10 +16,12 @@ from ..fluid.jumps import Jump, JumpQueue
 from ..fluid.passes import mismatch
 from ..fluid.phase_type import PhaseType
 from ..linalg.compiled import Array
+from ..linalg.scaled import split
 from .arrivals import MMAP, check_services
 from .counts import QueueLength
 from .positions import Positions
 from .response import ResponseTime
+from .stays import Stay
 from .workload import workload
 
 MAX_THRESHOLD = 50_000_000
@@ -46,7 +48,10 @@ class LCFSQueue(Model):
         self, arrivals: MMAP, services: Sequence[PhaseType], thresholds: Sequence[float] | float
     ) -> None:
         services = check_services(services, checks.instance(arrivals, "arrivals", MMAP))
-        given: Any = np.array(thresholds, dtype=object)
+        try:
+            given: Any = np.array(thresholds, dtype=object)
+        except ValueError:
+            raise ModelError("thresholds must be a list of numbers") from None
         if given.ndim and given.size != len(services):
             raise ModelError(
                 f"thresholds has {given.size} entries, but there are {len(services)} job types; "
@@ -137,26 +142,25 @@ class LCFSSolution(Frozen):
 
     @cached_property
     def _flows(self) -> Array:
-        """The rates of accepted and of lost jobs. Each is a sum, so that neither can cancel."""
+        """The fractions of accepted and of lost jobs. Each is a sum, so neither can cancel."""
         at = self._positions
         flows = np.zeros((2, len(at.D)))
         for i, limit in enumerate(at.limits):
-            rates, cut = at.D[i].sum(axis=1), int(min(limit, len(at.law)))
+            rates, cut = split(at.D[i].sum(axis=1), 0)[0], int(min(limit, len(at.law)))
             per_length = np.einsum("nm,m->n", at.law, rates)
             flows[:, i] = per_length[:cut].sum(), per_length[cut:].sum()
             flows[int(limit < math.inf), i] += at.beyond @ rates
-        return flows
+        return flows / np.where(flows.any(axis=0), flows.sum(axis=0), 1.0)
 
     @cached_property
     def loss(self) -> Array:
         """The fraction of each type's jobs that is lost; 0 for a type that never arrives."""
-        offered = self._flows.sum(axis=0)
-        return read_only(self._flows[1] / np.where(offered > 0, offered, 1.0))
+        return read_only(self._flows[1])
 
     @property
     def throughput(self) -> Array:
         """The rate at which each type's jobs are accepted, and so completed."""
-        return self._flows[0].copy()
+        return self._flows[0] * self.model.arrivals.rates
 
     @cached_property
     def workload(self) -> TimeToAbsorption:
@@ -179,7 +183,7 @@ class LCFSSolution(Frozen):
                 f"jobs of type {i} are never accepted, or too rarely for a float, so they have no "
                 "response time"
             )
-        return ResponseTime(self._positions, i, float(self.throughput[i]))
+        return ResponseTime(Stay(self._positions, i, float(self.throughput[i])))
 
     def residuals(self) -> dict[str, float]:
         """Return by what fraction the solution misses laws that it was not built from."""

@@ -69,8 +69,8 @@ class Positions:
         self.services, m = services, len(self.D0)
         self.limits = [limit if D.any() else 0 for limit, D in zip(thresholds, self.D, strict=True)]
         cuts = sorted({0, *(int(limit) for limit in self.limits if limit < math.inf)})
-        self.bands = [self._band(low, high) for low, high in itertools.pairwise(cuts)]
-        self.top = self._band(cuts[-1], math.inf)
+        self.bands = [self.band(low, high) for low, high in itertools.pairwise(cuts)]
+        self.top = self.band(cuts[-1], math.inf)
         self.G, R = np.empty((cuts[-1] + 1, m, m)), np.empty((cuts[-1], m, m))
         self.G[-1], geometric = self._unbounded() if self.top.enter.size else (self.top.base, None)
         for band in reversed(self.bands):
@@ -100,11 +100,12 @@ class Positions:
         """Return G for a job that is accepted at each of these lengths."""
         return self.G[min(lengths.start + 1, len(self.G) - 1) : lengths.stop + 1]
 
-    def _band(self, low: int, high: float) -> Band:
+    def band(self, low: int, high: float, only: int | None = None) -> Band:
+        """Return the band that starts at this length, perhaps accepting only one type."""
         base, m = self.D0.copy(), len(self.D0)
         blocks, parts, owner = [np.zeros((m, 0))], [], []
         for i, (D, service) in enumerate(zip(self.D, self.services, strict=True)):
-            if self.limits[i] <= low:
+            if self.limits[i] <= low or only not in (None, i):
                 base += D
             else:
                 blocks.append((D[:, None, :] * service.alpha[:, None]).reshape(m, -1))
@@ -132,4 +133,5 @@ class Positions:
         G, R = np.array([alone._law.censored(0)] * 2), np.empty((1, m, m))
         _descend(top.base, top.enter, top.phases, G, R)
         # In that queue the laws of all lengths add up to the background: background (I - R) = p.
-        return G[1], (R[0], gth.balanced_inverse(R[0], alone.background, alone.boundary))
+        self.balance = alone.background, alone.boundary
+        return G[1], (R[0], gth.balanced_inverse(R[0], *self.balance))

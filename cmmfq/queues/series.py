@@ -14,7 +14,7 @@ from ..linalg import gth
 from ..linalg.compiled import Array, kernel
 from ..linalg.gth import add_block, block, solve_in_place
 from ..linalg.kronecker import Phases, kronecker_solve, multiply, side_by_side, workspace
-from ..linalg.scaled import join, products
+from ..linalg.scaled import join, products, split
 
 _TINY = float(np.finfo(float).tiny)
 
@@ -124,16 +124,19 @@ def _spread(starts: Array, B: Array) -> Array:
     return time
 
 
+@np.errstate(over="ignore", invalid="ignore")  # the caller refuses a result that is not finite
 def solve_cascade(
     D0: Array, D1: Array, services: Sequence[PhaseType], spawn_rates: Array, capacity: int
 ) -> Array:
     """Return P[n level-1 jobs, arrival state] for n = 0..capacity, in time linear in the levels."""
-    m = len(D0)
+    # Time is counted in units of the arrivals, so that small terms underflow no sooner than needed.
+    m, unit = len(D0), 2.0 ** -split(D1, 0)[1]
+    D0, D1, spawn_rates = D0 * unit, D1 * unit, spawn_rates * unit
     arrivals, own = np.zeros((2, capacity + 1, m, m))
     arrivals[0], arrivals[1], own[0] = D0, D1, np.eye(m)
     A = B = np.zeros_like(own)
     for service, rate in zip(reversed(services), [0.0, *spawn_rates[::-1]], strict=True):
-        phases = side_by_side([(service.U, service.exit)])
+        phases = side_by_side([(service.U * unit, service.exit * unit)])
         job = _drain(phases, service.alpha.copy(), arrivals + rate * A, own + rate * B)
         A, B = job[:, :, :m].copy(), job[:, :, m:].copy()
     idle = gth.inverse(D0, D1.sum(axis=1))

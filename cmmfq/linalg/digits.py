@@ -1,0 +1,30 @@
+"""Small systems in many digits, for equations that cannot be written without a subtraction."""
+
+import decimal
+from contextlib import AbstractContextManager
+
+import numpy as np
+
+# An array of Decimal objects, which NumPy multiplies and adds like any other.
+Long = np.ndarray
+lengthen = np.vectorize(decimal.Decimal, otypes=[object])
+
+
+def many_digits() -> AbstractContextManager[decimal.Context]:
+    """Return the context in which to compute with `Long` arrays."""
+    return decimal.localcontext(decimal.Context(prec=60))
+
+
+def solve_stable(K: Long, rhs: Long) -> Long | None:
+    """Solve ``-K X = rhs`` for K nonnegative off its diagonal; return None if K is not stable."""
+    n, work = len(K), np.hstack([-K, rhs])
+    for k in range(n):
+        if work[k, k] <= 0:
+            return None
+        rows, columns = k + 1 + work[k + 1 :, k].nonzero()[0], k + work[k, k:].nonzero()[0]
+        work[k, columns] /= work[k, k]
+        work[np.ix_(rows, columns)] -= np.outer(work[rows, k], work[k, columns])
+    for k in range(n - 1, 0, -1):
+        rows = work[:k, k].nonzero()[0]
+        work[rows, n:] -= np.outer(work[rows, k], work[k, n:])
+    return work[:, n:]
