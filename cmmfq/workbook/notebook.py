@@ -54,8 +54,11 @@ class Notebook:
         """Show a figure, and save it as PNG and PDF with the columns of ``data`` as CSV."""
         self.data(name, data)
         png = self._folder / f"{name}.png"
+        if engine := figure.get_layout_engine():  # Lay it out once; each save would do so anew.
+            engine.execute(figure)
+            with rc_context({"figure.autolayout": False, "figure.constrained_layout.use": False}):
+                figure.set_layout_engine(None)
         figure.savefig(png, dpi=150, metadata={"Software": None})
-        figure.set_layout_engine("none")  # Keep the layout that the PNG has just paid for.
         # Embedding the fonts that publishers ask for takes longer than drawing the figure.
         quick = os.environ.get("CMMFQ_PROFILE") == "quick"
         with rc_context({"pdf.fonttype": 3} if quick else {}):

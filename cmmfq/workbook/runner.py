@@ -29,8 +29,16 @@ def own_kernel() -> KernelSpec:
     # Uncaptured, the notice that kernels are compiling goes to the terminal, not into a cell.
     # The log is off because a normal shutdown may be logged as an error.
     options = ["--IPKernelApp.capture_fd_output=False", "--IPKernelApp.log_level=CRITICAL"]
-    argv = [sys.executable, "-m", "ipykernel_launcher", "-f", "{connection_file}", *options]
+    # Collecting garbage less often saves a good part of the time spent on imports and figures.
+    start = "import gc, runpy; gc.set_threshold(50_000); "
+    start += "runpy.run_module('ipykernel_launcher', run_name='__main__')"
+    argv = [sys.executable, "-c", start, "-f", "{connection_file}", *options]
     return KernelSpec(argv=argv, display_name="Python 3", language="python")
+
+
+def _length(job: Job) -> int:
+    """Guess at a notebook's run time, by the 100 kB of code and committed output that it has."""
+    return job.source.stat().st_size // 100_000
 
 
 class Runner:
@@ -50,7 +58,8 @@ class Runner:
         self._bar = tqdm(total=cells, unit="cell", leave=False, disable=None)
         with self._bar, ThreadPoolExecutor(_WORKERS) as pool:
             try:
-                list(pool.map(self._run, jobs))
+                # The longest go first, so that no core is left idle for long at the end.
+                list(pool.map(self._run, sorted(jobs, key=_length, reverse=True)))
             except BaseException:
                 self._stopped = True
                 for kernel in self._kernels:
