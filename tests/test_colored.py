@@ -197,3 +197,13 @@ def test_a_group_that_never_falls_is_unstable(leave):
     switches = [cq.Switch(0, 1, 1), cq.Switch(1, 2, leave, 0.5), cq.Switch(2, 1, leave, 0.5)]
     with pytest.raises(cq.UnstableError):
         cq.ColoredQueue(-1, [color, color], switches).solve()
+
+
+def test_each_residual_notices_its_own_fault():
+    solution = random_colored(0).solve()
+    assert max(solution.residuals().values()) < 1e-14
+    solution._law.flow[0][0] *= 1 + 1e-6
+    misses = solution.residuals()
+    assert min(misses["boundary_balance"], misses["up_state_balance"]) > 1e-8 > misses["riccati"]
+    solution._law.psi[1][0, 0] *= 1 + 1e-6
+    assert min(solution.residuals().values()) > 1e-8

@@ -10,6 +10,7 @@ from scipy.stats import poisson
 
 import cmmfq as cq
 from cmmfq.linalg import absorbing, gth
+from cmmfq.linalg.classes import closed_classes
 from cmmfq.linalg.doubling import first_return
 
 
@@ -49,7 +50,7 @@ def test_closed_classes_are_the_components_that_nothing_leaves(seed):
     count, label = connected_components(rates, connection="strong")
     closed = [k for k in range(count) if not rates[label == k][:, label != k].any()]
     expected = sorted(np.flatnonzero(label == k).tolist() for k in closed)
-    assert sorted(states.tolist() for states in gth.closed_classes(rates)) == expected
+    assert sorted(states.tolist() for states in closed_classes(rates)) == expected
 
 
 def test_sda_and_adda_find_the_same_psi_and_running_out_of_steps_raises():

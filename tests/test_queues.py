@@ -218,3 +218,12 @@ def test_a_tiny_loss_survives_any_unit_of_time(unit):
     arrivals, service = cq.MMAP.poisson([1e-3 * unit]), [EXP(1 / unit)]
     close(cq.LCFSQueue(arrivals, service, 80).solve().loss, 0.999e-240)
     close(cq.CascadeQueue(arrivals, service, [], 80).solve().loss, 0.999e-240)
+
+
+def test_residuals_notice_misplaced_mass():
+    lcfs, cascade = paper.lcfs_queue(1, [5, 3]).solve(), paper.cascade_queue(2).solve()
+    lcfs._positions.law[0, 0] *= 1.001
+    assert min(lcfs.residuals().values()) > 1e-6
+    law = cascade._law * [1, 1]
+    law[0, 1] *= 1.001
+    assert min(type(cascade)(cascade.model, law).residuals().values()) > 1e-6

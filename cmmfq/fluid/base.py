@@ -7,6 +7,8 @@ from ..linalg.compiled import Array
 from .display import Frozen, read_only
 from .distributions import TimeToAbsorption
 from .passes import Stationary
+from .residuals import residuals
+from .stacks import Stacks
 
 if TYPE_CHECKING:
     from ..baselines import SamplePath, Simulation
@@ -41,9 +43,13 @@ class FluidMeasures(Frozen):
         self._set(model=model, _law=law)
 
     @cached_property
+    def _stacks(self) -> Stacks:
+        return Stacks(self._law)
+
+    @cached_property
     def level(self) -> TimeToAbsorption:
         """The distribution of the total amount of fluid."""
-        return TimeToAbsorption(self._law.descent, float(self._law.joint[0].sum()))
+        return TimeToAbsorption(self._stacks.descent, float(self._law.joint[0].sum()))
 
     @cached_property
     def background(self) -> Array:
@@ -52,7 +58,7 @@ class FluidMeasures(Frozen):
 
     def residuals(self) -> dict[str, float]:
         """Return how far the solution misses each of its equations, as a relative error."""
-        return self._law.residuals()
+        return residuals(self._law)
 
     def _rows(self) -> list[tuple[str, object]]:
         return [

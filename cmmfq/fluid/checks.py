@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..errors import ModelError
+from ..linalg.classes import closed_classes
 from ..linalg.compiled import Array, Indices
-from ..linalg.gth import closed_classes
 
 TOLERANCE = 1e-7  # how far a row may miss its sum, relative to the sum of its magnitudes
 MAX_STATES = 10_000  # of one matrix

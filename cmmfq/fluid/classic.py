@@ -8,7 +8,9 @@ from numpy.typing import ArrayLike
 from ..errors import ModelError
 from ..linalg import gth
 from ..linalg.absorbing import AbsorbingChain
+from ..linalg.classes import closed_classes
 from ..linalg.compiled import Array
+from ..linalg.dense import restrict
 from . import checks
 from .base import FluidMeasures, FluidModel
 from .display import read_only
@@ -100,14 +102,14 @@ class FluidSolution(FluidMeasures):
     @property
     def drift(self) -> float:
         """The mean rate of the fluid away from the boundary."""
-        classes = gth.closed_classes(self.model.generator)
-        laws = (gth.stationary(gth.restrict(self.model.generator, c, c)) for c in classes)
+        classes = closed_classes(self.model.generator)
+        laws = (gth.stationary(restrict(self.model.generator, c, c)) for c in classes)
         return max(float(law @ self.model.rates[c]) for law, c in zip(laws, classes, strict=True))
 
     def density(self, x: ArrayLike) -> Array:
         """Return the density of the level at x, for each state along a last axis."""
         x = checks.amounts(x, "x")
-        values = self._law.density([(1, np.maximum(x.ravel(), 0.0))])
+        values = self._stacks.density([(1, np.maximum(x.ravel(), 0.0))])
         return values.reshape(*x.shape, values.shape[1]) * (x >= 0)[..., None]
 
     def delay(self, input_rates: ArrayLike, service_rates: ArrayLike) -> TimeToAbsorption:
@@ -132,7 +134,7 @@ class FluidSolution(FluidMeasures):
         if not (total := float(self.background @ inflow)):
             raise ModelError("input_rates is zero in every state that occurs, so no fluid waits")
         # The fluid ahead of the drop runs down the level's chain, at the speed of the service.
-        ahead, Q = law.descent, checks.off_diagonal(self.model.generator)
+        ahead, Q = self._stacks.descent, checks.off_diagonal(self.model.generator)
         (i, j), phases = Q.nonzero(), np.arange(len(ahead.exits))[:, None] * n
         size = len(ahead.rate) * n + len(phases) * len(i)
         checks.limit("the number of transitions of the delay", size, checks.MAX_ENTRIES // 6)
@@ -143,7 +145,7 @@ class FluidSolution(FluidMeasures):
         start = np.zeros((len(phases), n))
         if len(phases):
             flow = np.ldexp(law.flow[1], law.exponent[1])
-            start = flow[:, None] * law.passage(1).spread * inflow / total
+            start = flow[:, None] * law.passages[1].spread * inflow / total
         order, exits = np.argsort(source, kind="stable"), np.outer(ahead.exits, service).ravel()
         chain = AbsorbingChain(source[order], target[order], rate[order], exits, start.ravel())
         return TimeToAbsorption(chain, float(self.boundary @ inflow) / total)

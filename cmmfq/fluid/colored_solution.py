@@ -36,9 +36,9 @@ class ColoredSolution(FluidMeasures):
     @cached_property
     def mean_fluid(self) -> Array:
         """The mean amount of each of the colors 1..C; color c is at position ``c - 1``."""
-        law = self._law
-        time, means = law.descent.occupancy(law.descent.start), np.zeros(len(law.layers) - 1)
-        for c, place in law.phases.items():
+        descent = self._stacks.descent
+        time, means = descent.occupancy(descent.start), np.zeros(len(self._law.layers) - 1)
+        for c, place in self._stacks.phases.items():
             means[c - 1] = time[place].sum()
         return read_only(means)
 
@@ -114,7 +114,7 @@ class ColoredSolution(FluidMeasures):
             a == b for a, b in itertools.pairwise(colors)
         ):
             raise ModelError("stack needs amounts of 0 or more, and no color next to itself")
-        values = self._law.density(layers)[:, self._law.layers[layers[-1][0]].real]
+        values = self._stacks.density(layers)[:, self._law.layers[layers[-1][0]].real]
         return values.reshape(*arrays[0].shape, values.shape[1])
 
     def _rows(self) -> list[tuple[str, object]]:

@@ -12,8 +12,8 @@ import numpy as np
 from ..errors import ConvergenceError, UnstableError
 from ..linalg import gth
 from ..linalg.compiled import Array
+from ..linalg.dense import kron, restrict
 from ..linalg.digits import Long, lengthen, many_digits, solve_stable
-from ..linalg.kronecker import kron
 from . import checks
 from .graph import slices
 from .layers import MIN_DRIFT, Layer, Link, Passage, censor
@@ -91,12 +91,12 @@ class Group:
         for link in self.links[c]:
             T = T + link.enter @ psi[link.target] @ link.back
         moving, rest = layer.moving, layer.rest
-        time = solve_stable(gth.restrict(T, rest, rest), lengthen(np.eye(len(rest))))
+        time = solve_stable(restrict(T, rest, rest), lengthen(np.eye(len(rest))))
         if time is None:
             raise self._unstable(f"color {c} comes to rest for ever")
         speeds = lengthen(layer.speeds * (1 + boost * (np.arange(n + m) < n)))[:, None]
-        pause, leave = gth.restrict(T, moving, rest) @ time, gth.restrict(T, rest, moving)
-        unit = (gth.restrict(T, moving, moving) + pause @ leave) / speeds
+        pause, leave = restrict(T, moving, rest) @ time, restrict(T, rest, moving)
+        unit = (restrict(T, moving, moving) + pause @ leave) / speeds
         crossing = np.hstack([np.eye(n, dtype=object), psi[c]])
         ending = np.vstack([psi[c], np.eye(m, dtype=object)])
         spread, lands = np.zeros((n, len(T)), object), np.zeros((len(T), m), object)

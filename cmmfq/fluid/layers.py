@@ -10,10 +10,11 @@ import numpy as np
 
 from ..errors import UnstableError
 from ..linalg import gth
+from ..linalg.classes import closed_classes
 from ..linalg.compiled import Array, Indices
+from ..linalg.dense import kron, product, restrict
 from ..linalg.doubling import first_return
-from ..linalg.gth import product, restrict
-from ..linalg.kronecker import Phases, drain, kron, workspace
+from ..linalg.kronecker import Phases, drain, workspace
 
 # A drift this small, relative to the flow up and down, is lost in the rounding of the input.
 MIN_DRIFT = 1e-12
@@ -128,7 +129,7 @@ class UnitRate:
 
     def _classes(self) -> list[tuple[Indices, Array]]:
         T = self.rates
-        return [(s, gth.stationary(_square(T, s))) for s in gth.closed_classes(T)]
+        return [(s, gth.stationary(_square(T, s))) for s in closed_classes(T)]
 
     def _drift(self, states: Indices, xi: Array) -> float:
         layer = self.layer

@@ -8,8 +8,8 @@ from numpy.typing import ArrayLike
 
 from ..errors import ModelError
 from ..linalg.absorbing import AbsorbingChain
+from ..linalg.classes import closed_classes
 from ..linalg.compiled import Array
-from ..linalg.gth import closed_classes
 from . import checks
 from .distributions import TimeToAbsorption
 

@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..linalg.compiled import Array
-from ..linalg.kronecker import Phases, kron, side_by_side
+from ..linalg.dense import kron
+from ..linalg.kronecker import Phases, side_by_side
 from . import checks
 from .layers import Layer, Link
 from .phase_type import PhaseType

@@ -7,7 +7,8 @@ import numpy as np
 
 from ..errors import ModelError
 from .compiled import Array, Indices, kernel
-from .gth import product, solve_in_place
+from .dense import product
+from .gth import solve_in_place
 
 MAX_DENSE = 2048  # states whose exponential may be squared
 MAX_BLOCK = 12_000  # states that all reach each other

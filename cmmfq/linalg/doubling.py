@@ -4,7 +4,8 @@ import numpy as np
 
 from ..errors import ConvergenceError
 from .compiled import Array, kernel
-from .gth import add_block, block, solve, solve_in_place
+from .dense import add_block, block
+from .gth import solve, solve_in_place
 
 _SETTLED = float(np.finfo(float).eps)
 _TINY = float(np.finfo(float).tiny)

@@ -9,7 +9,8 @@ import math
 
 import numpy as np
 
-from .compiled import Array, Indices, inner, kernel
+from .compiled import Array, inner, kernel
+from .dense import add_block, block, plain
 
 # Above this order, panels of states are eliminated at once through BLAS.
 _SMALL = 24
@@ -38,26 +39,6 @@ def _eliminate(work: Array, n: int, width: int) -> None:
             if factor != 0:
                 for j in range(rows + one, stop):
                     work[i, j] += factor * work[np.uint64(k), j]
-
-
-@kernel
-def add_block(target: Array, row: int, column: int, source: Array) -> None:
-    """Add ``source`` to the block of ``target`` that starts at (row, column)."""
-    for i in range(source.shape[0]):
-        into, part = target[row + i, column:], source[i]
-        for j in range(len(part)):
-            into[j] += part[j]
-
-
-@kernel
-def block(source: Array, top: int, bottom: int, left: int, right: int) -> Array:
-    """Copy ``source[top:bottom, left:right]``, in the layout that BLAS needs."""
-    out = np.empty((bottom - top, right - left), source.dtype)
-    for i in range(bottom - top):
-        into, part = out[i], source[top + i, left:]
-        for j in range(len(into)):
-            into[j] = part[j]
-    return out
 
 
 @kernel
@@ -106,19 +87,12 @@ def _solve(rates: Array, exits: Array, rhs: Array) -> Array:
     return block(work, 0, n, n + 1, n + 1 + r)
 
 
-def _plain(array: Array) -> Array:
-    """Give the one kind of array that kernels are compiled for: C-ordered and writable."""
-    return (
-        array if array.flags.c_contiguous and array.flags.writeable else np.array(array, order="C")
-    )
-
-
 def solve(rates: Array, exits: Array, rhs: Array) -> Array:
     """Solve ``-S X = rhs``, where the sub-generator S has these rates and exit rates.
 
     The result holds inf or NaN if some state cannot reach an exit.
     """
-    return _solve(_plain(rates), _plain(exits), _plain(rhs))
+    return _solve(plain(rates), plain(exits), plain(rhs))
 
 
 def inverse(rates: Array, exits: Array) -> Array:
@@ -146,21 +120,6 @@ def unbalanced_inverse(K: Array) -> Array | None:
     except np.linalg.LinAlgError:
         return None
     return balanced_inverse(K, weights, ones) if (weights > 0).all() else None
-
-
-@kernel
-def _product(left: Array, right: Array) -> Array:
-    return np.dot(left, right)
-
-
-def product(left: Array, right: Array) -> Array:
-    """Multiply two matrices, large ones on the BLAS that the kernels use.
-
-    NumPy and SciPy each bring a BLAS, and their threads compete when calls alternate.
-    """
-    if left.size * right.shape[1] < 100_000:
-        return left @ right
-    return _product(_plain(left), _plain(right))
 
 
 @kernel
@@ -216,46 +175,3 @@ def _stationary(rates: Array) -> Array:
 def stationary(rates: Array) -> Array:
     """Return the stationary law of a chain that has one closed class."""
     return _stationary(np.array(rates, order="C"))
-
-
-@kernel
-def _mark(rates: Array, root: int, forward: bool, marks: Indices, label: int) -> None:
-    """Label the unmarked states that ``root`` reaches, or that reach it."""
-    found = np.empty(len(marks), np.int64)
-    found[0], marks[root] = root, label
-    done, count = 0, 1
-    while done < count < len(marks):
-        i = found[done]
-        done += 1
-        for j in range(len(marks)):
-            if marks[j] == 0 and (rates[i, j] if forward else rates[j, i]) > 0:
-                found[count], marks[j] = j, label
-                count += 1
-
-
-@kernel
-def _classes(rates: Array) -> Indices:
-    n = len(rates)
-    roots, drained, labels = np.zeros(n, np.int64), np.zeros(n, np.int64), np.zeros(n, np.int64)
-    for i in range(n):
-        if roots[i] == 0:
-            _mark(rates, i, False, roots, i + 1)
-    # No root reaches an earlier one, so the last root that reaches no known class is in a new one.
-    count = 0
-    for i in range(n - 1, -1, -1):
-        if roots[i] == i + 1 and drained[i] == 0:
-            count += 1
-            _mark(rates, i, True, labels, count)
-            _mark(rates, i, False, drained, count)
-    return labels
-
-
-def closed_classes(rates: Array) -> list[Indices]:
-    """Return the states of each closed class of a chain; the states left over are transient."""
-    labels = _classes(_plain(rates))
-    return [np.flatnonzero(labels == label) for label in range(labels.max(initial=0), 0, -1)]
-
-
-def restrict(matrix: Array, rows: Indices, columns: Indices) -> Array:
-    """Return the submatrix of these rows and columns."""
-    return matrix.take(rows, 0).take(columns, 1)

@@ -46,12 +46,6 @@ def side_by_side(parts: list[tuple[Array, Array]]) -> Phases:
     return Phases(rates, exits, _bounds(rates))
 
 
-def kron(left: Array, right: Array) -> Array:
-    """Return ``np.kron`` of two matrices, at a tenth of its overhead."""
-    shape = (len(left) * len(right), left.shape[1] * right.shape[1])
-    return (left[:, None, :, None] * right[None, :, None, :]).reshape(shape)
-
-
 @kernel
 def workspace(phases: Phases, G: Array, columns: int) -> tuple[Array, Array]:
     """Allocate the right-hand side and the scratch space of `kronecker_solve`."""
@@ -110,16 +104,3 @@ def drain(phases: Phases, G: Array, kill: Array, X: Array, work: Array) -> None:
                 X[row, j] = 0.0
             X[row, a], X[row, m + a] = phases.exits[p], 1.0
     kronecker_solve(phases, G, kill, X, work)
-
-
-@inner
-def multiply(left: Array, right: Array, out: Array) -> None:
-    """Set ``out = left @ right`` for matrices too small to be worth a call to BLAS."""
-    for i in range(left.shape[0]):
-        for j in range(right.shape[1]):
-            out[i, j] = 0.0
-        for k in range(left.shape[1]):
-            factor = left[i, k]
-            if factor != 0:
-                for j in range(right.shape[1]):
-                    out[i, j] += factor * right[k, j]

@@ -12,6 +12,7 @@ from ..fluid.display import Frozen, read_only
 from ..fluid.phase_type import PhaseType
 from ..linalg import gth
 from ..linalg.compiled import Array, Indices
+from ..linalg.dense import restrict
 
 
 class MMAP(Frozen):
@@ -57,7 +58,7 @@ class MMAP(Frozen):
     def _closed(self) -> tuple[Array, Array]:
         """Return D0 off its diagonal, and D, without the transient states: they carry no mass."""
         keep = self._recurrent
-        D0, D = gth.restrict(self.D0, keep, keep), self.D.take(keep, 1).take(keep, 2)
+        D0, D = restrict(self.D0, keep, keep), self.D.take(keep, 1).take(keep, 2)
         return checks.off_diagonal(D0), D
 
     @classmethod

@@ -12,8 +12,8 @@ from ..fluid import checks
 from ..fluid.base import Model
 from ..fluid.display import Frozen
 from ..fluid.jumps import Jump, JumpQueue
-from ..fluid.passes import mismatch
 from ..fluid.phase_type import PhaseType
+from ..fluid.residuals import mismatch
 from ..linalg.compiled import Array
 from ..linalg.scaled import split
 from .arrivals import MMAP

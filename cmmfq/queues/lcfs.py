@@ -13,8 +13,8 @@ from ..fluid.base import Model
 from ..fluid.display import Frozen, read_only
 from ..fluid.distributions import TimeToAbsorption
 from ..fluid.jumps import Jump, JumpQueue
-from ..fluid.passes import mismatch
 from ..fluid.phase_type import PhaseType
+from ..fluid.residuals import mismatch
 from ..linalg.compiled import Array
 from ..linalg.scaled import split
 from .arrivals import MMAP, check_services

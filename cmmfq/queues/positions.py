@@ -17,7 +17,8 @@ from ..fluid.jumps import Jump, JumpQueue
 from ..fluid.phase_type import PhaseType
 from ..linalg import gth
 from ..linalg.compiled import Array, kernel
-from ..linalg.kronecker import Phases, drain, multiply, side_by_side, workspace
+from ..linalg.dense import multiply
+from ..linalg.kronecker import Phases, drain, side_by_side, workspace
 from ..linalg.scaled import join, products
 from .arrivals import MMAP
 from .counts import GeometricTail

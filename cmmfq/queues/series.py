@@ -12,8 +12,9 @@ import numpy as np
 from ..fluid.phase_type import PhaseType
 from ..linalg import gth
 from ..linalg.compiled import Array, kernel
-from ..linalg.gth import add_block, block, solve_in_place
-from ..linalg.kronecker import Phases, kronecker_solve, multiply, side_by_side, workspace
+from ..linalg.dense import add_block, block, multiply
+from ..linalg.gth import solve_in_place
+from ..linalg.kronecker import Phases, kronecker_solve, side_by_side, workspace
 from ..linalg.scaled import join, products, split
 
 _TINY = float(np.finfo(float).tiny)

@@ -12,7 +12,8 @@ from ..errors import ConvergenceError
 from ..fluid import checks
 from ..linalg import gth
 from ..linalg.compiled import Array, Indices, kernel
-from ..linalg.kronecker import Phases, drain, kronecker_solve, multiply, workspace
+from ..linalg.dense import multiply
+from ..linalg.kronecker import Phases, drain, kronecker_solve, workspace
 from .positions import Band, Positions
 
 MAX_UNBOUNDED = 64  # arrival states with an infinite threshold, where the unknowns are their square

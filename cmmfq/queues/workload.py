@@ -7,7 +7,8 @@ from ..fluid.distributions import TimeToAbsorption
 from ..linalg import gth
 from ..linalg.absorbing import AbsorbingChain, entries
 from ..linalg.compiled import Array, kernel
-from ..linalg.kronecker import Phases, drain, kron, workspace
+from ..linalg.dense import kron
+from ..linalg.kronecker import Phases, drain, workspace
 from .positions import Positions
 
 

@@ -1,0 +1,71 @@
+"""Copies and products of dense matrices, with little overhead."""
+
+import numpy as np
+
+from .compiled import Array, Indices, inner, kernel
+
+
+@kernel
+def add_block(target: Array, row: int, column: int, source: Array) -> None:
+    """Add ``source`` to the block of ``target`` that starts at (row, column)."""
+    for i in range(source.shape[0]):
+        into, part = target[row + i, column:], source[i]
+        for j in range(len(part)):
+            into[j] += part[j]
+
+
+@kernel
+def block(source: Array, top: int, bottom: int, left: int, right: int) -> Array:
+    """Copy ``source[top:bottom, left:right]``, in the layout that BLAS needs."""
+    out = np.empty((bottom - top, right - left), source.dtype)
+    for i in range(bottom - top):
+        into, part = out[i], source[top + i, left:]
+        for j in range(len(into)):
+            into[j] = part[j]
+    return out
+
+
+def plain(array: Array) -> Array:
+    """Give the one kind of array that kernels are compiled for: C-ordered and writable."""
+    return (
+        array if array.flags.c_contiguous and array.flags.writeable else np.array(array, order="C")
+    )
+
+
+@kernel
+def _product(left: Array, right: Array) -> Array:
+    return np.dot(left, right)
+
+
+def product(left: Array, right: Array) -> Array:
+    """Multiply two matrices, large ones on the BLAS that the kernels use.
+
+    NumPy and SciPy each bring a BLAS, and their threads compete when calls alternate.
+    """
+    if left.size * right.shape[1] < 100_000:
+        return left @ right
+    return _product(plain(left), plain(right))
+
+
+def restrict(matrix: Array, rows: Indices, columns: Indices) -> Array:
+    """Return the submatrix of these rows and columns."""
+    return matrix.take(rows, 0).take(columns, 1)
+
+
+def kron(left: Array, right: Array) -> Array:
+    """Return ``np.kron`` of two matrices, at a tenth of its overhead."""
+    shape = (len(left) * len(right), left.shape[1] * right.shape[1])
+    return (left[:, None, :, None] * right[None, :, None, :]).reshape(shape)
+
+
+@inner
+def multiply(left: Array, right: Array, out: Array) -> None:
+    """Set ``out = left @ right`` for matrices too small to be worth a call to BLAS."""
+    for i in range(left.shape[0]):
+        for j in range(right.shape[1]):
+            out[i, j] = 0.0
+        for k in range(left.shape[1]):
+            factor = left[i, k]
+            if factor != 0:
+                for j in range(right.shape[1]):
+                    out[i, j] += factor * right[k, j]
