@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from cmmfq.baselines.simulation import model_kind
+from cmmfq.baselines.checks import model_kind
 from cmmfq.errors import ModelError
 from cmmfq.fluid.display import Summary
 

@@ -78,7 +78,7 @@ class Simulation(Summary):
     confidence : float
         The level of each interval, taken on its own.
     notes : tuple of str
-        What the run could not establish. Each was also given as a ``RuntimeWarning``.
+        What the run could not establish. Each was also given as a `ShortRunWarning`.
     """
 
     def __init__(self, measures: dict[str, Estimate], batches: "Batches") -> None:

@@ -16,7 +16,7 @@ import psutil
 from scipy import linalg, sparse
 
 from cmmfq.baselines.chain import ChainSolution, stationary
-from cmmfq.baselines.simulation import check_number, model_kind
+from cmmfq.baselines.checks import check_number, model_kind
 from cmmfq.errors import ModelError
 
 

@@ -1,13 +1,12 @@
 """The checked front of the simulators."""
 
 import math
-import numbers
 import warnings
 from typing import Any
 
-import numpy as np
 from numpy.typing import ArrayLike
 
+from cmmfq.baselines.checks import check_number, check_points, model_kind
 from cmmfq.baselines.estimates import Batches, Simulation
 from cmmfq.baselines.jobs import simulate_cascade, simulate_lcfs
 from cmmfq.baselines.path import SamplePath
@@ -15,39 +14,11 @@ from cmmfq.baselines.rules import classic_rules, colored_rules, jump_rules
 from cmmfq.baselines.stack import simulate_stack, trace_stack
 from cmmfq.errors import ModelError
 
-# Models are told apart by class name, because importing their classes would import the solvers.
 _FLUID_RULES = {"FluidQueue": classic_rules, "ColoredQueue": colored_rules, "JumpQueue": jump_rules}
 
 
 class ShortRunWarning(RuntimeWarning):
     """A simulation was too short to support some of its estimates."""
-
-
-def model_kind(model: Any, function: str, *kinds: str) -> str:
-    """The name of the model's class, which must be one of `kinds`."""
-    for base in type(model).__mro__:
-        if base.__name__ in kinds:
-            return base.__name__
-    raise ModelError(f"{function} takes a {' or '.join(kinds)}, not a {type(model).__name__}")
-
-
-def check_number(name: str, value: Any, low: float, high: float, whole: bool = False) -> Any:
-    real = isinstance(value, numbers.Real) and not isinstance(value, bool)
-    if not (real and low <= value <= high and (not whole or value % 1 == 0)):
-        span = f"from {low:g} to {high:g}" if high < math.inf else f"of {low:g} or more"
-        raise ModelError(f"{name} must be a {'whole ' * whole}number {span}, not {value!r}")
-    return int(value) if whole else float(value)
-
-
-def _points(name: str, values: ArrayLike | None) -> np.ndarray:
-    problem = f"{name} must be a number or a flat list of numbers, without NaN"
-    try:
-        points = np.array([] if values is None else values, dtype=float, ndmin=1)
-    except (TypeError, ValueError):
-        raise ModelError(problem) from None
-    if points.ndim > 1 or np.isnan(points).any():
-        raise ModelError(problem)
-    return points
 
 
 def simulate(
@@ -113,11 +84,11 @@ def simulate(
         check_number("seed", seed, 0, math.inf, whole=True),
     )
     if kind == "LCFSQueue":
-        measures = simulate_lcfs(model, batches, _points("times", times))
+        measures = simulate_lcfs(model, batches, check_points("times", times))
     elif kind == "CascadeQueue":
         measures = simulate_cascade(model, batches, order == "depth")
     else:
-        points = _points("levels", levels)
+        points = check_points("levels", levels)
         measures = simulate_stack(*_FLUID_RULES[kind](model), batches, points, kind == "FluidQueue")
     for note in batches.notes:
         warnings.warn(note, ShortRunWarning, stacklevel=3)  # the caller of model.simulate
