@@ -3,6 +3,7 @@
 import csv
 import math
 
+import matplotlib
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -34,6 +35,13 @@ def test_sweep_writes_tidy_csv(tmp_path, jobs):
     assert list(rows[0]) == [*GRID, "loss_0", "throughput_0", "mean_queue_length", "error"]
     assert [float(row["loss_0"]) for row in rows] == list(table["loss_0"])
     assert [row["thresholds.0"] for row in rows] == ["2", "4", "6"] * 2
+
+
+def test_one_call_writes_the_plot_and_leaves_the_callers_style(tmp_path):
+    with matplotlib.rc_context({"axes.grid": False}):
+        cq.sweep(MM1, GRID, plot=tmp_path / "p.svg")
+        assert not matplotlib.rcParams["axes.grid"]
+    assert all(text in (tmp_path / "p.svg").read_text() for text in ("loss_0", "thresholds.0 = 6"))
 
 
 def test_sweep_on_a_loopback_cluster():
@@ -102,6 +110,8 @@ def test_an_interrupted_sweep_keeps_its_rows(tmp_path):
         ({"load": []}, {}, "one or more values"),
         ({"load": ["high"]}, {}, "valid model: load: expected a number"),
         ({"load": [1]}, {"measures": ["los"]}, "did you mean 'loss'"),
+        ({"load": [1]}, {"plot": "p.jpeg"}, "must end in .png"),
+        ({"load": [1]}, {"plot": "nowhere/p.png"}, "no folder"),
         ({"load": [1]}, {"jobs": 0}, "jobs must be"),
     ],
 )

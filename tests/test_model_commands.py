@@ -10,12 +10,14 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 import cmmfq as cq
+from cmmfq.queues.response import ResponseTime
 from cmmfq.workbook.cli import main
-from cmmfq.workbook.model_plots import plot_solution, plot_sweep
+from cmmfq.workbook.model_plots import plot_solution
 
 ROOT = Path(__file__).parents[1]
 MM1 = "model: lcfs\narrivals: {poisson: [0.5, 1]}\nservices: [{mean: 1}, {mean: 1}]\n"
@@ -42,7 +44,7 @@ def strict(text):
 
 
 def test_solve_gives_the_mm1_queue(run):
-    result = strict(run("solve m.yaml --json --workload --tail 2 --simulate").out)
+    result = strict(run("solve m.yaml --json --tail 2 --simulate").out)
     assert_allclose(result["loss"], [0, 1])
     assert_allclose([result[name]["mean"] for name in ("queue_length", "workload")], 1)
     assert result["queue_length"]["sf"] == {"2": pytest.approx(0.125)}
@@ -55,8 +57,30 @@ def test_solve_gives_the_mm1_queue(run):
 def test_a_large_queue_gives_slow_measures_only_on_request(run):
     command = "solve m.yaml --json --set thresholds.0=2e4"
     out, err = run(command)
-    assert not {"workload", "response_time"} & strict(out).keys() and "--response" in err
-    assert strict(run(command + " --response").out)["response_time"][0]["mean"] == pytest.approx(2)
+    assert not {"workload", "response_time"} & strict(out).keys() and "--all" in err
+    result = strict(run(command + " --all").out)
+    assert_allclose([result["response_time"][0]["mean"], result["workload"]["mean"]], [2, 1])
+
+
+def test_a_refused_distribution_leaves_the_other_results(run):
+    # However its 65 states alternate, this is a Poisson process.
+    arrivals = {"generator": (np.ones((65, 65)) - 65 * np.eye(65)).tolist(), "rates": [0.5] * 65}
+    fields = {"arrivals": {"modulated": arrivals}, "services": [{"mean": 1}], "thresholds": "Inf"}
+    Path("wide.json").write_text(json.dumps({"model": "lcfs"} | fields))
+    out, err = run("solve wide.json --json --simulate")
+    assert_allclose([strict(out)[name]["mean"] for name in ("queue_length", "workload")], 1)
+    assert strict(out)["response_time"] == [None]
+    assert "response_time[0] is left out" in err and "limit of 64" in err
+    assert re.search(r"^response_time\[0\] +left out$", run("solve wide.json").out, re.MULTILINE)
+
+
+def test_a_refused_tail_leaves_the_other_numbers(run, monkeypatch):
+    monkeypatch.setattr(ResponseTime, "_invert", lambda *_: (1.0, 1.0))  # as large an error
+    out, err = run("solve m.yaml --json --tail 0 --tail 2 --quantile 0.9")
+    time = strict(out)["response_time"][0]
+    assert (time["sf"], time["ppf"]) == ({"0": 1, "2": None}, {"0.9": None})
+    assert_allclose([time["mean"], strict(out)["workload"]["sf"]["2"]], [2, 0.5 / math.e])
+    assert "response_time[0].sf(2) is left out" in err and "ppf(0.9) is left out" in err
 
 
 def test_quantiles(run):
@@ -88,7 +112,7 @@ def test_plots_show_the_numbers():
     line = plot_solution(cq.load("m.yaml").solve()).axes[0].lines[0]
     assert_allclose(line.get_ydata(), 0.5 ** (line.get_xdata() + 1))
     table = cq.sweep("m.yaml", {"load": [1.5, 0.6], "thresholds.0": [1, 2]}, measures="loss")
-    lines = plot_sweep(table).axes[0].lines
+    lines = table.plot().axes[0].lines
     assert [line.get_label() for line in lines] == ["thresholds.0 = 1", "thresholds.0 = 2"]
     assert_allclose(lines[0].get_xydata(), [[0.6, 1 / 6], [1.5, 1 / 3]])
 

@@ -16,6 +16,7 @@ import numpy as np
 
 from cmmfq.errors import ModelError
 from cmmfq.files.models import kind_of, load
+from cmmfq.fluid import checks
 from cmmfq.fluid.display import Summary
 from cmmfq.queues.cascade import CascadeQueue
 from cmmfq.queues.lcfs import LCFSQueue
@@ -134,10 +135,7 @@ def smallest_capacity(
         raise ModelError(f"only lcfs and cascade models have a capacity, not {kind_of(queue)}")
     if limit is None:
         limit = 20_000 if isinstance(queue, CascadeQueue) else 1_000_000
-    for name, value in ("scan", scan), ("limit", limit):
-        if not (1 <= value < math.inf and value == int(value)):
-            raise ModelError(f"{name} must be a positive whole number, not {value}")
-    scan, limit = int(scan), int(limit)
+    scan, limit = checks.count(scan, "scan", least=1), checks.count(limit, "limit", least=1)
     varied, targets = _question(loss, types, len(queue.arrivals.rates))
     loads = _loads_at_the_top(queue, varied)
     heavy = float(loads.sum())

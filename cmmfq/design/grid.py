@@ -1,5 +1,6 @@
 """Name one field of a model, as ``services.0.mean``, and the values it takes, as ``10:10:50``."""
 
+import json
 import math
 import re
 from collections.abc import Iterable, Mapping
@@ -102,3 +103,12 @@ def axes(grid: Any) -> dict[str, list[Any]]:
         if points > MAX_POINTS:
             raise ModelError(f"the grid has more than {MAX_POINTS:,} points")
     return result
+
+
+def label(value: Any) -> str:
+    """Spell a value for a cell of the table: numbers in full, NaN as nothing, lists as JSON."""
+    if isinstance(value, float) and math.isnan(value):
+        return ""
+    if isinstance(value, str | int | float | np.number):
+        return str(value)
+    return json.dumps(value, default=lambda array: np.asarray(array).tolist())

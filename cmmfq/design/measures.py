@@ -1,60 +1,84 @@
-"""The numbers that a sweep can record for each kind of model, named as the simulator names them."""
+"""What can be reported for each kind of model."""
 
 import math
 from collections.abc import Callable
-from typing import Any
+from operator import attrgetter
+from typing import Any, NamedTuple
+
+from cmmfq.files.models import kind_of
 
 Measure = Callable[[Any], Any]
 
 
-def response_times(solution: Any) -> list[Any]:
-    """Return the response time of each LCFS job type; None for a type that is never accepted."""
-    rates = enumerate(solution.throughput)  # below 1e-290, the solver counts a rate as none
-    return [solution.response_time(index) if rate > 1e-290 else None for index, rate in rates]
+class Measures(NamedTuple):
+    """The results of one kind of model. A sweep's measures are named as the simulator's are."""
+
+    members: tuple[str, ...]  # the solution's numbers and arrays that `cmmfq solve` prints
+    default: dict[str, Measure]  # what a sweep records
+    optional: dict[str, Measure]  # and what it records on request
+
+    @property
+    def all(self) -> dict[str, Measure]:
+        return self.default | self.optional
+
+
+def is_accepted(solution: Any, job_type: int) -> bool:
+    """Whether an LCFS job type has a response time. The solver counts a lower rate as none."""
+    return bool(solution.throughput[job_type] > 1e-290)
+
+
+def mean_responses(solution: Any) -> list[float]:
+    """Return the mean response time of each LCFS job type; NaN if it is never accepted."""
+    types = range(len(solution.throughput))
+    return [
+        solution.response_time(k).mean() if is_accepted(solution, k) else math.nan for k in types
+    ]
 
 
 _FLUID: dict[str, Measure] = {
     "mean_level": lambda solution: solution.level.mean(),
     "empty": lambda solution: solution.boundary.sum(),
-    "std_level": lambda solution: solution.level.std(),
-}
-_COLORED: dict[str, Measure] = _FLUID | {
-    "mean_fluid": lambda solution: solution.mean_fluid,
-    "top_color": lambda solution: solution.top_color,
 }
 _JOBS: dict[str, Measure] = {
-    "loss": lambda solution: solution.loss,
-    "throughput": lambda solution: solution.throughput,
+    "loss": attrgetter("loss"),
+    "throughput": attrgetter("throughput"),
     "mean_queue_length": lambda solution: solution.queue_length.mean(),
-    "std_queue_length": lambda solution: solution.queue_length.std(),
 }
-MEASURES: dict[str, dict[str, Measure]] = {
-    "classic": _FLUID,
+_STD_LEVEL: dict[str, Measure] = {"std_level": lambda solution: solution.level.std()}
+_STD_JOBS: dict[str, Measure] = {"std_queue_length": lambda solution: solution.queue_length.std()}
+_COLORED = Measures(
+    ("top_color", "mean_fluid", "background", "boundary"),
+    _FLUID,
+    _STD_LEVEL | {"mean_fluid": attrgetter("mean_fluid"), "top_color": attrgetter("top_color")},
+)
+MEASURES = {
+    "classic": Measures(("drift", "background", "boundary"), _FLUID, _STD_LEVEL),
     "colored": _COLORED,
     "jumps": _COLORED,
-    "cascade": _JOBS | {"mean_response": lambda solution: solution.mean_response},
-    "lcfs": _JOBS
-    | {
-        "mean_response": lambda solution: [
-            math.nan if time is None else time.mean() for time in response_times(solution)
-        ],
-        "mean_workload": lambda solution: solution.workload.mean(),
-    },
+    "lcfs": Measures(
+        ("loss", "throughput"),
+        _JOBS,
+        _STD_JOBS
+        | {
+            "mean_response": mean_responses,
+            "mean_workload": lambda solution: solution.workload.mean(),
+        },
+    ),
+    "cascade": Measures(
+        ("loss", "throughput", "mean_response"),
+        _JOBS | {"mean_response": attrgetter("mean_response")},
+        _STD_JOBS,
+    ),
 }
-DEFAULTS = {
-    "classic": ("mean_level", "empty"),
-    "colored": ("mean_level", "empty"),
-    "jumps": ("mean_level", "empty"),
-    "lcfs": ("loss", "throughput", "mean_queue_length"),
-    "cascade": ("loss", "throughput", "mean_queue_length", "mean_response"),
-}
+FIRST_COLOR = {"top_color": 0, "mean_fluid": 1}  # the color at position 0 of an array over colors
 
 
-def width(name: str, model: Any) -> int | None:
-    """Return the length of a measure that is a vector, or None, without solving the model."""
-    if name in ("mean_fluid", "top_color"):
-        colors = len(model.colors) if hasattr(model, "colors") else len(model.T_mm) - 1
-        return colors + (name == "top_color")
-    if name in ("loss", "throughput", "mean_response") and hasattr(model, "thresholds"):
-        return len(model.thresholds)
-    return None
+def columns_of(name: str, model: Any) -> list[str]:
+    """Name a column for each entry of a measure, without solving the model."""
+    kind = kind_of(model)
+    if name in FIRST_COLOR:
+        last = len(model.colors) if kind == "colored" else len(model.T_mm) - 1
+        return [f"{name}_{color}" for color in range(FIRST_COLOR[name], last + 1)]
+    if kind == "lcfs" and name in ("loss", "throughput", "mean_response"):
+        return [f"{name}_{k}" for k in range(len(model.thresholds))]
+    return [name]

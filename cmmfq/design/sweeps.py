@@ -2,32 +2,30 @@
 
 import csv
 import itertools
-import json
 import math
 import os
-import signal
-import threading
-import warnings
-from collections import deque
-from collections.abc import Generator, Iterable, Iterator, Mapping
-from contextlib import AbstractContextManager, ExitStack, closing, contextmanager, nullcontext
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import ExitStack, closing
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import Any, TextIO
+from typing import TYPE_CHECKING, Any, TextIO
 
-import joblib
 import numpy as np
 from tqdm import tqdm
 
-from cmmfq.design.grid import assign, axes
-from cmmfq.design.measures import DEFAULTS, MEASURES, Measure, width
+from cmmfq.design import workers
+from cmmfq.design.grid import assign, axes, label
+from cmmfq.design.measures import MEASURES, Measure, columns_of
 from cmmfq.errors import ModelError
 from cmmfq.files.data import UnknownKeyError, check_keys
 from cmmfq.files.matrices import MatrixFiles
 from cmmfq.files.models import Model, ModelFile, build, describe, kind_of
 from cmmfq.files.text import located
 from cmmfq.fluid.display import Summary
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 @dataclass(repr=False)
@@ -57,6 +55,15 @@ class Sweep(Summary):
     def __getitem__(self, column: str) -> np.ndarray:
         check_keys([column], self.columns, noun="column")
         return np.array([row[column] for row in self.rows])
+
+    def plot(self, path: str | os.PathLike[str] | None = None) -> "Figure":
+        """Draw each measure against the first field, with a curve per setting of the others.
+
+        Failed points leave gaps. ``path`` saves the figure, as a .png, .pdf or .svg file.
+        """
+        from cmmfq.design.plots import plot_sweep
+
+        return plot_sweep(self.grid, self.columns[len(self.grid) : -1], self.rows, path)
 
     def _rows(self) -> list[tuple[str, object]]:
         failed = sum(bool(row["error"]) for row in self.rows)
@@ -108,69 +115,9 @@ def _choose(measures: Any, model: Model) -> tuple[dict[str, Measure], dict[str, 
         if not all(map(callable, measures.values())):
             raise ModelError("a mapping of measures must hold functions of the solution")
         return dict(measures), {name: [name] for name in measures}
-    names = [measures] if isinstance(measures, str) else list(measures or DEFAULTS[kind_of(model)])
-    check_keys(names, known, noun="measure")
-    columns = {}
-    for name in names:
-        length, first = width(name, model), int(name == "mean_fluid")  # colors count from 1
-        columns[name] = [name] if length is None else [f"{name}_{first + i}" for i in range(length)]
-    return {name: known[name] for name in names}, columns
-
-
-def label(value: Any) -> str:
-    """Spell a value for a cell of the table: numbers in full, NaN as nothing, lists as JSON."""
-    if isinstance(value, float) and math.isnan(value):
-        return ""
-    if isinstance(value, str | int | float | np.number):
-        return str(value)
-    return json.dumps(value, default=lambda array: np.asarray(array).tolist())
-
-
-def _connect(scheduler: Any) -> AbstractContextManager[Any]:
-    if not isinstance(scheduler, str):
-        return nullcontext(scheduler)
-    try:
-        from distributed import Client
-    except ImportError:
-        raise ModelError("a cluster needs Dask: pip install 'dask[distributed]'") from None
-    try:
-        return Client(scheduler, set_as_default=False, timeout=10)
-    except (OSError, ValueError) as error:
-        raise ModelError(f"no Dask scheduler answers at {scheduler}: {error}") from None
-
-
-@contextmanager
-def _deaf_to_interrupts() -> Iterator[None]:
-    """Workers started inside inherit this, so Ctrl-C does not make each print a traceback."""
-    if threading.current_thread() is not threading.main_thread():
-        yield
-        return
-    handler = signal.signal(signal.SIGINT, signal.SIG_IGN)
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGINT, handler)
-
-
-def _run(tasks: Iterator[Any], jobs: int, client: Any) -> Generator[dict[str, Any], None, None]:
-    """Yield the results of the tasks in order, keeping only a few of them in flight."""
-    try:
-        if client is None:
-            with warnings.catch_warnings():  # stopping early is how an interrupt works
-                warnings.filterwarnings("ignore", r"\d+ tasks (which|have been)", UserWarning)
-                parallel = joblib.Parallel(jobs, return_as="generator")
-                with _deaf_to_interrupts() if jobs != 1 else nullcontext():
-                    results = parallel(joblib.delayed(task)() for task in tasks)
-                yield from results
-        else:
-            # Not joblib's Dask backend, which runs here if the cluster has just one thread so far.
-            futures = (client.submit(task, pure=False) for task in tasks)
-            window = deque(itertools.islice(futures, 100 + 4 * sum(client.nthreads().values())))
-            while window:
-                yield window.popleft().result()
-                window.extend(itertools.islice(futures, 1))
-    except Exception as error:  # a point's own failure is a row, so this is the workers'
-        raise ChildProcessError(f"the workers stopped: {error}") from error
+    names = [measures] if isinstance(measures, str) else list(measures or known.default)
+    check_keys(names, known.all, noun="measure")
+    return {n: known.all[n] for n in names}, {n: columns_of(n, model) for n in names}
 
 
 def sweep(
@@ -179,6 +126,7 @@ def sweep(
     *,
     measures: Iterable[str] | Mapping[str, Measure] | None = None,
     out: str | os.PathLike[str] | TextIO | None = None,
+    plot: str | os.PathLike[str] | None = None,
     jobs: int = 1,
     scheduler: Any = None,
     progress: bool = True,
@@ -195,6 +143,8 @@ def sweep(
         Names such as ``"loss"``, or column names with functions from a solution to one number.
     out : path or text stream, optional
         Receives the table as CSV, a row at a time, so an interrupted sweep keeps its rows.
+    plot : path, optional
+        Receives the figure of `Sweep.plot`: a .png, .pdf or .svg file.
     jobs : int
         Local processes; -1 is one per core.
     scheduler : str or distributed.Client, optional
@@ -216,6 +166,10 @@ def sweep(
     """
     if not isinstance(jobs, int) or not (jobs == -1 or 1 <= jobs <= 1024):
         raise ModelError(f"jobs must be from 1 to 1024, or -1 for one per core, not {jobs!r}")
+    if plot is not None:
+        from cmmfq.design.style import check_path
+
+        check_path(plot)
     source = ModelFile.read(model) if isinstance(model, str | os.PathLike) else model
     file = source if isinstance(source, ModelFile) else None
     with located(file and file.path):
@@ -230,7 +184,7 @@ def sweep(
         raise ModelError(f"{out} is part of the model; write the table to another file")
 
     with ExitStack() as stack:
-        client = stack.enter_context(_connect(scheduler))
+        client = stack.enter_context(workers.connect(scheduler))
         if isinstance(out, str | os.PathLike):
             out = stack.enter_context(open(out, "w", newline="", encoding="utf-8"))
         total = math.prod(map(len, shown.values()))
@@ -245,7 +199,7 @@ def sweep(
         write(table.columns)
         try:
             tasks = (partial(_solve, fields, point, chosen, columns) for point in _points(values))
-            results = stack.enter_context(closing(_run(tasks, jobs, client)))
+            results = stack.enter_context(closing(workers.run(tasks, jobs, client)))
             for result, point in zip(results, _points(shown), strict=True):
                 table.rows.append(point | result)
                 write(table.rows[-1].values())
@@ -253,4 +207,6 @@ def sweep(
         except KeyboardInterrupt as interrupt:
             interrupt.sweep = table  # type: ignore[attr-defined]
             raise
+    if plot is not None:
+        table.plot(plot)
     return table

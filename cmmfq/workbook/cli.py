@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from cmmfq import __version__
 from cmmfq.errors import ConvergenceError, ModelError
 from cmmfq.workbook import commands, solve_command, sweep_command
+from cmmfq.workbook.output import say
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -24,14 +25,8 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _say(message: object) -> None:
-    # A message may quote a file, which must not get to send control codes to the terminal.
-    text = "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in str(message))
-    print(f"cmmfq: {text}", file=sys.stderr)
-
-
 def _fail(message: object, status: int = 1) -> int:
-    _say(message)
+    say(message)
     return status
 
 
@@ -40,7 +35,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         arguments = _parser().parse_args(argv)
         with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_, **__: _say(f"warning: {message}")
+            warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")
             status = arguments.func(arguments)
         sys.stdout.flush()
         return status

@@ -5,19 +5,18 @@ from typing import Any
 import numpy as np
 
 from cmmfq.baselines.estimates import Simulation
-from cmmfq.design.measures import MEASURES
+from cmmfq.design.measures import FIRST_COLOR, MEASURES
 from cmmfq.files.models import kind_of
 from cmmfq.workbook.overlays import compare
 
 __all__ = ["crosscheck"]
 
 _LONGEST = 8  # entries shown of one array
-_FIRST_COLOR = {"top_color": 0, "mean_fluid": 1}
 
 
 def crosscheck(solution: Any, run: Simulation) -> dict[str, Any]:
     """Show the measures that a solution and a run share, and return them as columns."""
-    known = MEASURES[kind_of(solution.model)]
+    known = MEASURES[kind_of(solution.model)].all
     values = {name: get(solution) for name, get in known.items() if name in run.measures}
     if "background" in run.measures and "top_color" not in values:
         values["background"] = solution.background
@@ -41,6 +40,6 @@ def crosscheck(solution: Any, run: Simulation) -> dict[str, Any]:
 
 
 def _label(name: str, position: int) -> str:
-    if name in _FIRST_COLOR:
-        return f"{name}, color {position + _FIRST_COLOR[name]}"
+    if name in FIRST_COLOR:
+        return f"{name}, color {position + FIRST_COLOR[name]}"
     return f"{name}, {'state' if name == 'background' else 'type'} {position}"

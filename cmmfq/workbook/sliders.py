@@ -9,7 +9,7 @@ import ipywidgets as widgets  # type: ignore[import-untyped]
 import numpy as np
 
 from cmmfq import ConvergenceError, LCFSQueue, ModelError
-from cmmfq.design.measures import MEASURES
+from cmmfq.design.measures import mean_responses
 from cmmfq.workbook.model_plots import plot_solution
 from cmmfq.workbook.notebook import rounded
 
@@ -57,7 +57,7 @@ class Sliders(widgets.VBox):
         try:
             model = LCFSQueue(self._model.arrivals, self._model.services, limits)
             solution = model.with_load(self.load.value).solve()
-            responses = MEASURES["lcfs"]["mean_response"](solution)
+            responses = mean_responses(solution)
             plot_solution(solution).savefig(png, format="png", dpi=130)
         except (ModelError, ConvergenceError) as error:
             self.message.value = f"<b>No result:</b> {html.escape(str(error))}"

@@ -5,21 +5,20 @@ import sys
 from pathlib import Path
 from typing import Any
 
+from cmmfq.design import UnreachableError, smallest_capacity, sweep
+from cmmfq.design.measures import MEASURES
 from cmmfq.errors import ModelError
-from cmmfq.workbook.solve_command import (
-    assignments,
-    model_parser,
-    numeric,
-    print_json,
-    print_table,
-    read_model,
-)
+from cmmfq.files.models import build
+from cmmfq.files.text import located
+from cmmfq.workbook.options import assignments, model_parser, numeric, read_model
+from cmmfq.workbook.output import print_json, print_table, say
 
-_SWEEP = """measures:
-  classic         mean_level empty std_level
-  colored, jumps  those, and mean_fluid top_color
-  cascade         loss throughput mean_queue_length std_queue_length mean_response
-  lcfs            those, and mean_workload
+_MEASURES = "\n".join(
+    f"  {kind:<8} {' '.join(known.default)} [{' '.join(known.optional)}]"
+    for kind, known in MEASURES.items()
+)
+_SWEEP = f"""measures [on request]:
+{_MEASURES}
 
 examples:
   cmmfq sweep lcfs.yaml --vary thresholds.1=5:5:50 --vary load=0.7,0.9 --plot loss.png
@@ -52,10 +51,9 @@ def add_commands(subparsers: Any) -> None:
     summary = "find the smallest capacity that meets a loss target"
     parser = model_parser(subparsers, "capacity", summary, _CAPACITY)
     add = parser.add_argument
-    many = {"action": "extend", "nargs": 1}
-    add("--loss", type=numeric, required=True, metavar="P", **many,
+    add("--loss", type=numeric, required=True, metavar="P", action="append",
         help="the highest loss probability; repeat to give each type its own")  # fmt: skip
-    add("--type", type=int, metavar="K", **many,
+    add("--type", type=int, metavar="K", action="append",
         help="size only this LCFS type's threshold; repeatable; default: all types")  # fmt: skip
     add("--scan", type=numeric, default=100, metavar="N",
         help="try every capacity up to N (100), and bisect beyond")  # fmt: skip
@@ -65,12 +63,6 @@ def add_commands(subparsers: Any) -> None:
 
 
 def _sweep(args: argparse.Namespace) -> int:
-    from cmmfq.design import sweep
-
-    if args.plot:
-        from cmmfq.workbook import model_plots
-
-        model_plots.check_path(args.plot)
     file, grid = read_model(args), assignments(args.vary, "--vary")
     if not grid and file.sweep is None:
         raise ModelError("nothing to vary: give --vary FIELD=VALUES, or a sweep entry in the file")
@@ -80,6 +72,7 @@ def _sweep(args: argparse.Namespace) -> int:
             grid or None,
             measures=args.measure and ",".join(args.measure).split(","),
             out=args.out or sys.stdout,
+            plot=args.plot,
             jobs=args.jobs,
             scheduler=args.scheduler,
             # Rows that scroll by on the terminal are their own progress, and a bar would cut them.
@@ -87,23 +80,17 @@ def _sweep(args: argparse.Namespace) -> int:
         )
     except KeyboardInterrupt as interrupt:
         if args.out and hasattr(interrupt, "sweep"):
-            print(f"{args.out} keeps the first {len(interrupt.sweep.rows)} rows", file=sys.stderr)
+            say(f"{args.out} keeps the first {len(interrupt.sweep.rows)} rows")
         raise
     errors = [row["error"] for row in table.rows if row["error"]]
     if len(errors) == len(table.rows):
         raise ModelError(f"every point failed; the first: {errors[0]}")
     if errors:
-        print(f"{len(errors)} of {len(table.rows)} points failed; see 'error'", file=sys.stderr)
-    if args.plot:
-        model_plots.plot_sweep(table, args.plot)
+        say(f"{len(errors)} of {len(table.rows)} points failed; see 'error'")
     return 0
 
 
 def _capacity(args: argparse.Namespace) -> int:
-    from cmmfq.design import UnreachableError, smallest_capacity
-    from cmmfq.files.models import build
-    from cmmfq.files.text import located
-
     file = read_model(args)
     try:
         with located(file.path):

@@ -1,0 +1,63 @@
+"""The options that ``solve``, ``sweep`` and ``capacity`` share."""
+
+import argparse
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from cmmfq.design.grid import assign
+from cmmfq.errors import ModelError
+from cmmfq.files.data import parse_yaml
+from cmmfq.files.matrices import MatrixFiles
+from cmmfq.files.models import ModelFile
+from cmmfq.files.text import located
+from cmmfq.files.values import number
+
+
+def numeric(text: str) -> float:
+    """Read an option's number in any spelling that a file may use."""
+    if (value := number(text)) is None:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a number")
+    return value
+
+
+def model_parser(subparsers: Any, name: str, summary: str, examples: str) -> Any:
+    """Add a command that takes a model file."""
+    parser = subparsers.add_parser(
+        name,
+        help=summary,
+        description=summary,
+        epilog=f"{examples}\n\nList positions, job types among them, count from 0.",
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    parser.add_argument("file", type=Path, metavar="FILE", help="a model in YAML or JSON")
+    parser.add_argument(
+        "--set",
+        action="append",
+        default=[],
+        metavar="FIELD=VALUE",
+        help="change a field of the file, such as load=0.9 or services.0.mean=2; repeatable",
+    )
+    return parser
+
+
+def assignments(options: list[str], flag: str) -> dict[str, str]:
+    """Split options of the form FIELD=VALUE."""
+    result = {}
+    for option in options:
+        field, _, value = (part.strip() for part in option.partition("="))
+        if not field or not value:
+            raise ModelError(f"{flag} takes FIELD=VALUE, as in load=0.9, not {option!r}")
+        if field in result:
+            raise ModelError(f"{flag} gives {field!r} twice")
+        result[field] = value
+    return result
+
+
+def read_model(args: argparse.Namespace) -> ModelFile:
+    """Read the command's model file, with the changes of ``--set``."""
+    file, texts = ModelFile.read(args.file), assignments(args.set, "--set")
+    with located("--set"):
+        changes = {field: parse_yaml(text) for field, text in texts.items()}
+        changes = MatrixFiles(file.path.parent).resolve(changes)
+        return replace(file, fields=assign(file.fields, changes))
