@@ -78,5 +78,5 @@ def test_uniformization_and_squaring_both_reach_far_into_each_tail(dense, monkey
 def test_a_long_stiff_chain_is_refused_and_not_guessed():
     services = [cq.PhaseType.exponential(1e-6), cq.PhaseType.exponential(1e6)]
     workload = cq.LCFSQueue(cq.MMAP.poisson([1, 1e-6]), services, 2000).solve().workload
-    with pytest.raises(cq.ModelError, match="too far apart"):
+    with pytest.raises(cq.ModelError, match="steps of its fastest rate"):
         workload.sf(workload.mean())

@@ -243,8 +243,8 @@ class AbsorbingChain:
         n = len(law)
         most = min(MAX_WORK / (len(self.rate) + n), 2e7)
         too_long = ModelError(
-            f"this law has {n} phases and rates too far apart to follow it so far (over "
-            f"{most:.0e} steps); its moments are still available, or use fewer colors"
+            f"this law has {n} phases, and following it so far takes over {most:.0e} steps of its "
+            "fastest rate, which is past the limit; use its moments, or fewer colors"
         )
         if (
             steps > most
