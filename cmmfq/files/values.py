@@ -6,6 +6,8 @@ from typing import Any
 
 from cmmfq.errors import ModelError
 
+MAX_ENTRIES = 25_000_000  # over all the matrix files of one model
+
 _DECIMAL = r"(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:e[+-]?[0-9]+)?"
 _NUMBER = re.compile(rf"([+-]?{_DECIMAL})(?: */ *({_DECIMAL}))?", re.IGNORECASE)
 _INFINITY = re.compile(r"[+-]?(?:\.?inf|infinity|\u221e)", re.IGNORECASE)
@@ -50,6 +52,12 @@ def matlab(text: str) -> list[Any] | None:
                 f"row {count} of {text[:40]!r} has {len(row)} entries, but row 1 has {len(rows[0])}"
             )
     return rows[0] if len(rows) == 1 else rows
+
+
+def check_size(shape: tuple[int, ...]) -> None:
+    """Refuse an array that is too large, before it is allocated."""
+    if max((math.prod(shape), *shape)) > MAX_ENTRIES:
+        raise ModelError(f"an array of shape {shape} is past the limit of {MAX_ENTRIES:,} entries")
 
 
 def as_numbers(value: Any) -> Any:
