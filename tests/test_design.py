@@ -73,6 +73,11 @@ def test_nested_fields_of_a_model_and_of_a_file(tmp_path):
         assert_allclose(cq.sweep(model, grid)["loss_0"], [blocking(load, 5)])
 
 
+@pytest.mark.parametrize("values", ["1:3,5, 7:2:9", "[1:3, 5, 7:2:9]", ["1:3", 5, "7:2:9"]])
+def test_ranges_may_stand_in_a_list(values):
+    assert list(cq.sweep(MM1, {"thresholds": values})["thresholds"]) == [1, 2, 3, 5, 7, 9]
+
+
 def test_sweep_of_a_fluid_model():
     model = cq.JumpQueue([-0.5, -0.5], [cq.Jump(c, 1, 0.5, EXP(mean=1)) for c in (0, 1)])
     measures = ["empty", "mean_fluid", "top_color"]

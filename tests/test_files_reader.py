@@ -84,6 +84,8 @@ REFUSED = {
     "overflow": ("m.json", '{"a": 1e999}', "too large"),
     "ragged": ("m.yaml", "a: [1 2; 3]", "row 2"),
     "syntax": ("m.json", '{\n"a" 1}', "line 2"),
+    "json path": ("m.json", r'{"a": "data\Q.csv"}', "in place of a backslash"),
+    "yaml path": ("m.yaml", r'a: "data\Q.csv"', "in place of a backslash"),
     "binary": ("m.yaml", b"PK\x03\x04\0\0", "not a text file"),
 }
 
@@ -110,5 +112,7 @@ def test_as_numbers_converts_numbers_and_nothing_else():
 
 def test_check_keys_names_the_nearest():
     check_keys({"load": 1}, ["load", "capacity"], "here")
+    with pytest.raises(ModelError, match=r"'capacity'\. Valid here"):  # no far-fetched guess
+        check_keys(["capacity"], ["thresholds", "description"])
     with pytest.raises(ModelError, match=r"here: unknown key 'Capcity'; did you mean 'capacity'"):
         check_keys({"Capcity": 1}, ["load", "capacity"], "here")

@@ -27,6 +27,7 @@ MM1 = "model: lcfs\narrivals: {poisson: [0.5, 1]}\nservices: [{mean: 1}, {mean: 
 def folder(tmp_path, monkeypatch):
     shutil.copytree(ROOT / "params/models", tmp_path / "params/models")
     (tmp_path / "m.yaml").write_text(MM1 + "thresholds: [Inf, 0]")
+    (tmp_path / "n.csv").write_text("3,4")
     monkeypatch.chdir(tmp_path)
 
 
@@ -90,7 +91,8 @@ def test_quantiles(run):
 
 
 def test_table(run):
-    out = run("solve m.yaml --set load=2.25 --simulate").out
+    out = run("solve m.yaml --set load=2.25 --tail Inf --simulate --seed 1e3").out
+    assert re.search(r"^workload.sf\(inf\) +0$", out, re.MULTILINE)
     assert re.search(r"^queue_length.mean +3 +[\d.]+ \+- ", out, re.MULTILINE)
     assert re.search(r"^response_time\[1\] +never accepted", out, re.MULTILINE)
 
@@ -117,6 +119,11 @@ def test_plots_show_the_numbers():
     assert_allclose(lines[0].get_xydata(), [[0.6, 1 / 6], [1.5, 1 / 3]])
 
 
+def test_measures_may_be_listed_in_one_option(run):
+    out = run("sweep m.yaml --vary load=1 --measure 'mean_workload, loss'").out
+    assert out.startswith("load,mean_workload,loss_0,loss_1,error")
+
+
 def test_capacity(run):
     found = strict(run("capacity m.yaml --loss 1e-3 --type 0 --json").out)
     assert found["capacity"] == 9  # the first N with 1 / (2 ** (N + 1) - 1) below the target
@@ -137,6 +144,9 @@ def test_capacity(run):
         ("sweep m.yaml", "nothing to vary"),
         ("sweep m.yaml --vary load=1 --out no/t.csv", "no/t.csv"),
         ("sweep m.yaml --vary load=1 --out m.yaml", "part of the model"),
+        ("sweep m.yaml --vary load=1 --out t.png --plot t.png", "both the table and the plot"),
+        ("sweep m.yaml --vary thresholds=n.csv --out n.csv", "part of the model"),
+        ("sweep m.yaml --set thresholds=n.csv --vary load=1 --out n.csv", "part of the model"),
         ("sweep m.yaml --vary load=8,9 --out t.csv", "every point failed"),
         ("capacity params/models/classic.yaml --loss 0.1", "only lcfs and cascade"),
     ],

@@ -149,13 +149,15 @@ def test_a_killed_run_leaves_no_report_no_kernel_and_no_damage(root, number):
     code = "import os, time; open('new', 'w').write(str(os.getpid())); os.rename('new', 'pid')"
     notebook = write(root, "slow", code, "time.sleep(600)")
     before = contents(root / "results")
-    with subprocess.Popen([*CMMFQ, "reproduce", notebook], cwd=root) as process:
+    command = [*CMMFQ, "reproduce", notebook]
+    with open(root / "log", "w") as log, subprocess.Popen(command, cwd=root, stderr=log) as process:
         while not (root / "pid").exists():
             assert process.poll() is None
             time.sleep(0.05)
         kernel = psutil.Process(int((root / "pid").read_text()))
         process.send_signal(number)
     assert process.returncode == (130 if number == signal.SIGTERM else -number)
+    assert "Kernel died" not in (root / "log").read_text()  # It was stopped on purpose.
     assert contents(root / "results").items() >= before.items()
     assert list(root.rglob("index.html")) == [root / "results" / "index.html"]
     for _ in range(1200):

@@ -1,9 +1,10 @@
 """Name one field of a model, as ``services.0.mean``, and the values it takes, as ``10:10:50``."""
 
+import itertools
 import json
 import math
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from fractions import Fraction
 from typing import Any
 
@@ -30,7 +31,9 @@ def _assign(node: Any, steps: list[str], value: Any) -> Any:
         raise UnknownKeyError(f"there is no {step!r} inside a single number")
     positions = [str(index) for index in range(len(node))]
     if step not in (*positions, "*"):
-        raise UnknownKeyError(f"{step!r} is not a position in a list of {len(node)}; count from 0")
+        raise UnknownKeyError(
+            f"{step!r} is not a position in a list of {len(node)}; count from 0, or give * for all"
+        )
     return [
         _assign(item, rest, value) if step in (position, "*") else item
         for position, item in zip(positions, node, strict=True)
@@ -76,6 +79,11 @@ def _range(text: str) -> list[float] | None:
     return [kind(start + index * step) for index in range(count)]
 
 
+def _spelled_out(items: Iterable[Any]) -> Iterator[Any]:
+    for item in items:
+        yield from (isinstance(item, str) and _range(item)) or [as_numbers(item)]
+
+
 def _values(given: Any) -> list[Any]:
     if isinstance(given, str):
         listed = _range(given) or parse_yaml(f"[{given}]")
@@ -85,7 +93,7 @@ def _values(given: Any) -> list[Any]:
         given = np.atleast_1d(given).tolist()
     if isinstance(given, Mapping) or not isinstance(given, Iterable):
         given = [given]
-    values = [as_numbers(value) for _, value in zip(range(MAX_POINTS + 1), given, strict=False)]
+    values = list(itertools.islice(_spelled_out(given), MAX_POINTS + 1))
     if not values or any(value is None for value in values):
         raise ModelError("needs one or more values")
     return values

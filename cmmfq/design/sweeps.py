@@ -98,15 +98,15 @@ def _points(grid: dict[str, list[Any]]) -> Iterator[dict[str, Any]]:
 
 def _first_model(fields: dict[str, Any], grid: dict[str, list[Any]]) -> Model:
     """Find a valid point, which fixes the columns. A misspelt field is an error at once."""
-    failures = []
+    reason = ""
     for point in itertools.islice(_points(grid), 10_000):
         try:
             return build(assign(fields, point))
         except UnknownKeyError:
             raise
         except ModelError as error:
-            failures.append(str(error))
-    raise ModelError(f"none of {len(failures)} points gives a valid model: {failures[0]}")
+            reason = reason or str(error)
+    raise ModelError(f"no point gives a valid model: {reason}")
 
 
 def _choose(measures: Any, model: Model) -> tuple[dict[str, Measure], dict[str, list[str]]]:
@@ -175,13 +175,17 @@ def sweep(
     with located(file and file.path):
         fields = file.fields if file else {"model": kind_of(model)} | describe(model)
         shown = describe(axes(file.sweep if file and grid is None else grid))
-        values = MatrixFiles(file.path.parent if file else Path()).resolve(shown)
+        matrices = MatrixFiles(file.path.parent if file else Path())
+        values = matrices.resolve(shown)
         chosen, columns = _choose(measures, _first_model(fields, values))
     table = Sweep(shown, columns, [])
     if len(set(table.columns)) < len(table.columns):
         raise ModelError(f"the columns {table.columns} need distinct names")
-    if file and isinstance(out, str | os.PathLike) and Path(out).resolve() in file.sources:
-        raise ModelError(f"{out} is part of the model; write the table to another file")
+    if isinstance(out, str | os.PathLike):
+        if Path(out).resolve() in matrices.paths | (file.sources if file else set()):
+            raise ModelError(f"{out} is part of the model; write the table to another file")
+        if plot is not None and Path(out).resolve() == Path(plot).resolve():
+            raise ModelError(f"{out} cannot hold both the table and the plot")
 
     with ExitStack() as stack:
         client = stack.enter_context(workers.connect(scheduler))

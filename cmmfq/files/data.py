@@ -23,6 +23,7 @@ MAX_ITEMS = 500_000
 MAX_DEPTH = 30
 
 _TOO_DEEP = f"lists and mappings are nested more than {MAX_DEPTH} deep"
+_BACKSLASH = "; write a path with / in place of a backslash, and save the file as UTF-8"
 _WORDS = {"true": True, "false": False, "null": None, "~": None, "": None}
 _HARMLESS_TAGS = {f"tag:yaml.org,2002:{name}" for name in ("str", "int", "float", "seq", "map")}
 
@@ -50,7 +51,7 @@ def check_keys(
         if key in names:
             continue
         by_lower = {name.lower(): name for name in names}
-        near = difflib.get_close_matches(str(key).lower()[:60], by_lower, n=1, cutoff=0.3)
+        near = difflib.get_close_matches(str(key).lower()[:60], by_lower, n=1, cutoff=0.5)
         hint = f"; did you mean {by_lower[near[0]]!r}?" if near else "."
         if str(key).isdigit():  # {mean: 0,5} is the two keys "mean" and "5"
             hint = "; write decimals with a point, not a comma."
@@ -167,6 +168,8 @@ def parse_yaml(text: str) -> Any:
             problem += f" ({error.context} from line {error.context_mark.line + 1})"
         if "".join(text.split("\n")[line : line + 1]).lstrip(" ").startswith("\t"):
             problem += "; indent with spaces, not tabs"
+        if "escape" in problem:
+            problem += _BACKSLASH
         raise ModelError(problem) from None
     except yaml.YAMLError as error:
         raise ModelError(f"not valid YAML: {str(error).splitlines()[0]}") from None
@@ -179,6 +182,8 @@ def _parse_json(text: str) -> Any:
         problem = error.msg if text.strip() else "the file is empty"
         if text[error.pos : error.pos + 1] in tuple("/#]}"):
             problem += " (JSON has no comments, and no comma after the last item)"
+        if "escape" in problem:
+            problem += _BACKSLASH
         raise ModelError(
             f"line {error.lineno}, column {error.colno}: not valid JSON: {problem}"
         ) from None

@@ -59,5 +59,6 @@ def read_model(args: argparse.Namespace) -> ModelFile:
     file, texts = ModelFile.read(args.file), assignments(args.set, "--set")
     with located("--set"):
         changes = {field: parse_yaml(text) for field, text in texts.items()}
-        changes = MatrixFiles(file.path.parent).resolve(changes)
-        return replace(file, fields=assign(file.fields, changes))
+        matrices = MatrixFiles(file.path.parent)
+        fields = assign(file.fields, matrices.resolve(changes))
+    return replace(file, fields=fields, sources=file.sources | matrices.paths)

@@ -36,7 +36,8 @@ def print_json(result: Any) -> None:
 def _flatten(value: Any, name: str = "") -> Iterator[tuple[str, Any]]:
     if isinstance(value, dict) and "half_width" not in value:
         for key, item in value.items():
-            yield from _flatten(item, f"{name}.{key}" if key.isidentifier() else f"{name}({key})")
+            part = f"({key})" if name.endswith((".sf", ".ppf")) else f".{key}"
+            yield from _flatten(item, name + part)
     elif isinstance(value, list | np.ndarray):
         for index, item in enumerate(value[:_LONGEST]):
             part = f" of color {index + 1}" if name == ".mean_fluid" else f"[{index}]"

@@ -61,15 +61,16 @@ def _like(examples: list[Any], value: Any) -> Any:
         inner = [item for example in examples for item in example]
         items = list(value) if isinstance(value, list | tuple) else [value]
         flat = not any(isinstance(item, list | tuple) for item in inner)
-        if inner and flat and len(items) == 1 and isinstance(items[0], list):
-            items = items[0]  # "[1 2 3]" is read as a matrix of one row
+        matrix = all(isinstance(item, list) for item in items)
+        if inner and flat and matrix and (len(items) == 1 or all(len(row) == 1 for row in items)):
+            items = [entry for row in items for entry in row]  # a row or a column is a vector
         if inner and not items:
             raise ModelError("expected at least one value")
         return [_like(inner, item) for item in items]
     if not all_are(int, float):
         return as_numbers(value)
     if type(value) not in (int, float) or math.isnan(value):
-        raise ModelError(f"expected a number, got {value!r}")
+        raise ModelError(f"expected a number, got {'nothing' if value is None else repr(value)}")
     if math.isinf(value) or any(type(x) is float and math.isfinite(x) for x in examples):
         return float(value)
     if value == int(value):

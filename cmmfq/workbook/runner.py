@@ -1,5 +1,6 @@
 """Run notebooks through papermill, two at a time, in the interpreter that runs this."""
 
+import logging
 import os
 import sys
 import threading
@@ -62,6 +63,7 @@ class Runner:
                 list(pool.map(self._run, sorted(jobs, key=_length, reverse=True)))
             except BaseException:
                 self._stopped = True
+                logging.getLogger("papermill").disabled = True  # It would report each kill.
                 for kernel in self._kernels:
                     if process := getattr(kernel.provisioner, "process", None):
                         process.kill()

@@ -34,7 +34,7 @@ def add_commands(subparsers: Any) -> None:
     add("--all", action="store_true", help="keep LCFS workload and response times, however slow")
     add("--simulate", action="store_true", help="cross-check by simulation, with 95%% intervals")
     add("--events", type=numeric, default=10**6, metavar="N", help="to simulate; default: 1e6")
-    add("--seed", type=int, default=0, metavar="N", help="of the simulation; default: 0")
+    add("--seed", type=numeric, default=0, metavar="N", help="of the simulation; default: 0")
     parser.set_defaults(func=_solve)
 
 

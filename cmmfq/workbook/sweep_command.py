@@ -70,7 +70,7 @@ def _sweep(args: argparse.Namespace) -> int:
         table = sweep(
             file,
             grid or None,
-            measures=args.measure and ",".join(args.measure).split(","),
+            measures=args.measure and " ".join(args.measure).replace(",", " ").split(),
             out=args.out or sys.stdout,
             plot=args.plot,
             jobs=args.jobs,
