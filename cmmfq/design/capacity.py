@@ -15,7 +15,8 @@ from typing import Any
 import numpy as np
 
 from cmmfq.errors import ModelError
-from cmmfq.files.models import kind_of, load
+from cmmfq.files.model_file import load
+from cmmfq.files.models import kind_of
 from cmmfq.fluid import checks
 from cmmfq.fluid.display import Summary
 from cmmfq.queues.cascade import CascadeQueue

@@ -20,7 +20,8 @@ from cmmfq.design.measures import MEASURES, Measure, columns_of
 from cmmfq.errors import ModelError
 from cmmfq.files.data import UnknownKeyError, check_keys
 from cmmfq.files.matrices import MatrixFiles
-from cmmfq.files.models import Model, ModelFile, build, describe, kind_of
+from cmmfq.files.model_file import ModelFile
+from cmmfq.files.models import Model, build, describe, kind_of
 from cmmfq.files.text import located
 from cmmfq.fluid.display import Summary
 

@@ -1,7 +1,7 @@
 """Model files and parameter files, read as people save them."""
 
 from cmmfq.files.data import check_keys, read_data
-from cmmfq.files.models import load
+from cmmfq.files.model_file import load
 from cmmfq.files.values import as_numbers
 
 __all__ = ["as_numbers", "check_keys", "load", "read_data"]

@@ -5,17 +5,13 @@ file format cannot drift from the Python interface.
 """
 
 import inspect
-import os
 from collections.abc import Callable
-from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from cmmfq.errors import ModelError
-from cmmfq.files.data import UnknownKeyError, check_keys, read_data
-from cmmfq.files.matrices import MatrixFiles
+from cmmfq.files.data import UnknownKeyError, check_keys
 from cmmfq.files.text import located
 from cmmfq.files.values import as_numbers
 from cmmfq.fluid.classic import FluidQueue
@@ -26,7 +22,6 @@ from cmmfq.queues.arrivals import MMAP
 from cmmfq.queues.cascade import CascadeQueue
 from cmmfq.queues.lcfs import LCFSQueue
 
-VERSION = 1
 MODELS: dict[str, type] = {
     "classic": FluidQueue,
     "colored": ColoredQueue,
@@ -41,7 +36,8 @@ _SCALARS = {"mean", "scv", "erlang", "mean_on", "mean_off", "load", "capacity", 
 _VECTORS = {"thresholds", "spawn_rates", "poisson", "probabilities", "means"}
 
 
-def _show(value: object) -> str:
+def show(value: object) -> str:
+    """Quote a value briefly, for an error message."""
     return "nothing" if value is None else repr(value)[:60]
 
 
@@ -55,7 +51,7 @@ def _numbers(value: Any) -> Any:
         hint = "; write decimals with a point, and no thousands separators"
         raise ModelError(
             "expected a number, a matrix such as [-1 1; 2 -2], or a .csv, .npy or .mat file, "
-            f"but found {_show(value)}{hint if isinstance(value, str) and ',' in value else ''}"
+            f"but found {show(value)}{hint if isinstance(value, str) and ',' in value else ''}"
         )
     return value
 
@@ -76,14 +72,14 @@ def _field(fields: dict[str, Any], key: str) -> Any:
             value = value.item() if value.size == 1 else value.ravel().tolist()
         if key in _SCALARS and isinstance(value, list | np.ndarray):
             if not isinstance(value, np.ndarray) or value.size != 1:
-                raise ModelError(f"expected one number, but found {_show(value)}")
+                raise ModelError(f"expected one number, but found {show(value)}")
             return value.item()
         return value
 
 
 def _keys(fields: Any, valid: list[str]) -> None:
     if not isinstance(fields, dict):
-        raise ModelError(f"expected keys from {', '.join(valid)}, but found {_show(fields)}")
+        raise ModelError(f"expected keys from {', '.join(valid)}, but found {show(fields)}")
     check_keys(fields, valid)
 
 
@@ -157,7 +153,7 @@ def _arrivals(fields: Any) -> MMAP:
 
 def _flag(value: Any) -> bool:
     if not isinstance(value, bool):
-        raise ModelError(f"expected true or false, but found {_show(value)}")
+        raise ModelError(f"expected true or false, but found {show(value)}")
     return value
 
 
@@ -210,7 +206,7 @@ def kind_of(model: object) -> str:
     for name, cls in MODELS.items():
         if isinstance(model, cls):
             return name
-    raise ModelError(f"expected a model or the path of a model file, not {_show(model)}")
+    raise ModelError(f"expected a model or the path of a model file, not {show(model)}")
 
 
 def describe(value: Any) -> Any:
@@ -229,54 +225,3 @@ def describe(value: Any) -> Any:
     if isinstance(value, Drop):
         fields["drop"] = True
     return fields
-
-
-@dataclass(frozen=True)
-class ModelFile:
-    """A model file with its matrix files read in, so that it can travel to another machine."""
-
-    path: Path
-    fields: dict[str, Any]
-    sweep: Any
-    sources: set[Path]  # every file that was read
-
-    @classmethod
-    def read(cls, path: str | os.PathLike[str]) -> "ModelFile":
-        path = Path(path)
-        fields = read_data(path)
-        with located(path):
-            version = as_numbers(fields.pop("version", VERSION))
-            if isinstance(version, bool) or version != VERSION:
-                newer = isinstance(version, int | float) and version > VERSION
-                raise ModelError(
-                    f"version is {_show(version)}, but this cmmfq reads version {VERSION} of the "
-                    f"model format{'; upgrade cmmfq' if newer else ''}"
-                )
-            fields.pop("description", None)
-            sweep = fields.pop("sweep", None)
-            files = MatrixFiles(path.parent)
-            fields = files.resolve(fields)
-            return cls(path, fields, sweep, {path.resolve(), *files.paths})
-
-
-def load(path: str | os.PathLike[str]) -> Model:
-    """Read a model from a YAML or JSON file.
-
-    Parameters
-    ----------
-    path : str or path
-        Its key ``model`` is ``classic``, ``colored``, ``jumps``, ``lcfs`` or ``cascade``. The
-        other keys are the arguments of that model's constructor.
-
-    Returns
-    -------
-    FluidQueue, ColoredQueue, JumpQueue, LCFSQueue or CascadeQueue
-
-    Raises
-    ------
-    ModelError
-        Naming the file, the key and the fault.
-    """
-    file = ModelFile.read(path)
-    with located(file.path):
-        return build(file.fields)

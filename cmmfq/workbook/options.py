@@ -9,7 +9,7 @@ from cmmfq.design.grid import assign
 from cmmfq.errors import ModelError
 from cmmfq.files.data import parse_yaml
 from cmmfq.files.matrices import MatrixFiles
-from cmmfq.files.models import ModelFile
+from cmmfq.files.model_file import ModelFile
 from cmmfq.files.text import located
 from cmmfq.files.values import number
 

@@ -1,0 +1,66 @@
+"""A model file: its version, its fields, its sweep, and the matrix files that it names."""
+
+import os
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from cmmfq.errors import ModelError
+from cmmfq.files.data import read_data
+from cmmfq.files.matrices import MatrixFiles
+from cmmfq.files.models import Model, build, show
+from cmmfq.files.text import located
+from cmmfq.files.values import as_numbers
+
+VERSION = 1
+
+
+@dataclass(frozen=True)
+class ModelFile:
+    """A model file with its matrix files read in, so that it can travel to another machine."""
+
+    path: Path
+    fields: dict[str, Any]
+    sweep: Any
+    sources: set[Path]  # every file that was read
+
+    @classmethod
+    def read(cls, path: str | os.PathLike[str]) -> "ModelFile":
+        path = Path(path)
+        fields = read_data(path)
+        with located(path):
+            version = as_numbers(fields.pop("version", VERSION))
+            if isinstance(version, bool) or version != VERSION:
+                newer = isinstance(version, int | float) and version > VERSION
+                raise ModelError(
+                    f"version is {show(version)}, but this cmmfq reads version {VERSION} of the "
+                    f"model format{'; upgrade cmmfq' if newer else ''}"
+                )
+            fields.pop("description", None)
+            sweep = fields.pop("sweep", None)
+            files = MatrixFiles(path.parent)
+            fields = files.resolve(fields)
+            return cls(path, fields, sweep, {path.resolve(), *files.paths})
+
+
+def load(path: str | os.PathLike[str]) -> Model:
+    """Read a model from a YAML or JSON file.
+
+    Parameters
+    ----------
+    path : str or path
+        Its key ``model`` is ``classic``, ``colored``, ``jumps``, ``lcfs`` or ``cascade``. The
+        other keys are the arguments of that model's constructor.
+
+    Returns
+    -------
+    FluidQueue, ColoredQueue, JumpQueue, LCFSQueue or CascadeQueue
+
+    Raises
+    ------
+    ModelError
+        Naming the file, the key and the fault.
+    """
+    file = ModelFile.read(path)
+    with located(file.path):
+        return build(file.fields)
