@@ -169,9 +169,10 @@ class AbsorbingChain:
             return np.zeros((len(times), 3))
         mean = min(self._speed * float(times.max()), 1e300)
         steps = mean + 39 * math.sqrt(mean) + 200  # later Poisson weights underflow
-        squarings = math.log2(2 + mean) + 20
-        # Per operation, BLAS is some 20 times as fast as the sparse walk.
-        if n <= MAX_DENSE and n**3 * squarings / 20 < steps * (len(self.rate) + 4 * n):
+        # The steps that cost as much as squaring; BLAS is some 20 times as fast per operation.
+        even = n**3 * (math.log2(2 + mean) + 20) / 20 / (len(self.rate) + 4 * n)
+        # A part of them may be enough for all mass to be gone.
+        if n <= MAX_DENSE and steps > even and self._table(min(even / 8, 1e5))[-1, 0] > 0:
             law = self.advance(np.tile(self.start, (len(times), 1)), times)
             return np.column_stack([law[:, :n].sum(axis=1), law[:, n], law[:, :n] @ self.exits])
         left, leaving = self._table(steps).T
@@ -238,7 +239,7 @@ class AbsorbingChain:
     def _table(self, steps: float) -> Array:
         """Walk on until there are this many steps, or until no mass is left."""
         law, table = self._walked
-        if len(table) >= steps or (len(table) and table[-1, 0] == 0):
+        if len(table) and (len(table) >= steps or table[-1, 0] == 0):
             return table
         n = len(law)
         most = min(MAX_WORK / (len(self.rate) + n), 2e7)
