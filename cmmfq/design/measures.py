@@ -6,6 +6,7 @@ from operator import attrgetter
 from typing import Any, NamedTuple
 
 from cmmfq.files.models import kind_of
+from cmmfq.queues.lcfs import MIN_THROUGHPUT
 
 Measure = Callable[[Any], Any]
 
@@ -23,8 +24,8 @@ class Measures(NamedTuple):
 
 
 def is_accepted(solution: Any, job_type: int) -> bool:
-    """Whether an LCFS job type has a response time. The solver counts a lower rate as none."""
-    return bool(solution.throughput[job_type] > 1e-290)
+    """Whether an LCFS job type has a response time."""
+    return bool(solution.throughput[job_type] > MIN_THROUGHPUT)
 
 
 def mean_responses(solution: Any) -> list[float]:

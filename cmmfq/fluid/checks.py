@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from ..errors import ModelError
 from ..linalg.classes import closed_classes
 from ..linalg.compiled import Array, Indices
+from ..linalg.dense import off_diagonal
 
 TOLERANCE = 1e-7  # how far a row may miss its sum, relative to the sum of its magnitudes
 MAX_STATES = 10_000  # of one matrix
@@ -122,13 +123,6 @@ def square(value: ArrayLike, name: str, size: int | None = None, empty: bool = F
     array = array if size is None else fit(array, name, (size, size))
     _nonnegative(off_diagonal(array), name)
     return array
-
-
-def off_diagonal(matrix: Array) -> Array:
-    """Copy a square matrix with zeros on its diagonal."""
-    out = matrix.copy()
-    out.flat[:: len(out) + 1] = 0.0
-    return out
 
 
 def zero_rows(name: str, matrix: Array, others: Array | float = 0.0) -> None:

@@ -10,7 +10,7 @@ from ..linalg import gth
 from ..linalg.absorbing import AbsorbingChain
 from ..linalg.classes import closed_classes
 from ..linalg.compiled import Array
-from ..linalg.dense import restrict
+from ..linalg.dense import off_diagonal, restrict
 from . import checks
 from .base import FluidMeasures, FluidModel
 from .display import read_only
@@ -134,7 +134,7 @@ class FluidSolution(FluidMeasures):
         if not (total := float(self.background @ inflow)):
             raise ModelError("input_rates is zero in every state that occurs, so no fluid waits")
         # The fluid ahead of the drop runs down the level's chain, at the speed of the service.
-        ahead, Q = self._stacks.descent, checks.off_diagonal(self.model.generator)
+        ahead, Q = self._stacks.descent, off_diagonal(self.model.generator)
         (i, j), phases = Q.nonzero(), np.arange(len(ahead.exits))[:, None] * n
         size = len(ahead.rate) * n + len(phases) * len(i)
         checks.limit("the number of transitions of the delay", size, checks.MAX_ENTRIES // 6)

@@ -12,7 +12,7 @@ import numpy as np
 from ..errors import ConvergenceError, UnstableError
 from ..linalg import gth
 from ..linalg.compiled import Array
-from ..linalg.dense import kron, restrict
+from ..linalg.dense import kron, off_diagonal, restrict
 from ..linalg.digits import Long, lengthen, many_digits, solve_stable
 from . import checks
 from .graph import slices
@@ -49,7 +49,7 @@ class Group:
         with many_digits():
             for c in colors:
                 outer = [link for link in links[c] if link.target not in self.place]
-                T = lengthen(checks.off_diagonal(censor(layers[c], outer, psi)))
+                T = lengthen(off_diagonal(censor(layers[c], outer, psi)))
                 leaving = T.sum(axis=1)
                 for link in (link for link in links[c] if link.target in self.place):
                     enter, back = lengthen(link.enter), lengthen(link.back)

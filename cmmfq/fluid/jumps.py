@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from ..errors import ModelError
 from ..linalg.compiled import Array, Indices
+from ..linalg.dense import with_diagonal
 from . import checks
 from .base import FluidModel
 from .colored import Color, ColoredQueue, Switch
@@ -190,8 +191,8 @@ class JumpQueue(FluidModel):
         layers, links = Reduction(self).build()
         colors, switches = [], []
         for c, (layer, own) in enumerate(zip(layers, links, strict=True)):
-            T, n = checks.off_diagonal(layer.generator), len(layer.up)
-            T -= np.diag(T.sum(axis=1) + sum(link.enter.sum(axis=1) for link in own))
+            T = with_diagonal(layer.generator, sum(link.enter.sum(axis=1) for link in own))
+            n = len(layer.up)
             colors.append(Color(T[:n, :n], T[:n, n:], T[n:, :n], T[n:, n:]))
             for link in own:
                 resume = None if self.shared_states else self._resumes[c, link.target]

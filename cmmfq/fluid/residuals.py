@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..linalg.compiled import Array
-from . import checks
+from ..linalg.dense import off_diagonal
 from .passes import Stationary
 
 
@@ -26,7 +26,7 @@ def residuals(law: Stationary) -> dict[str, float]:
     # An up state is entered as often as it is left, whatever the level.
     gains, losses = {c: np.zeros(len(law.layers[c].up)) for c in law.flow}, {}
     for c in law.flow:
-        up, own = law.layers[c].up, checks.off_diagonal(law.layers[c].generator)
+        up, own = law.layers[c].up, off_diagonal(law.layers[c].generator)
         time = np.ldexp(law.flow[c] @ law.passages[c].spread if c else law.flow[0], law.exponent[c])
         gains[c] += time @ own[:, up]
         losses[c] = time[up] * own[up].sum(axis=1)
@@ -35,7 +35,7 @@ def residuals(law: Stationary) -> dict[str, float]:
             losses[c] += time[up] * link.enter[up].sum(axis=1)
     for c in colors:
         balance = max(balance, mismatch(gains[c], losses[c]))
-    p, boundary = law.flow[0], checks.off_diagonal(law.censored(0))
+    p, boundary = law.flow[0], off_diagonal(law.censored(0))
     return {
         "riccati": riccati,
         "psi_row_sums": row_sums,

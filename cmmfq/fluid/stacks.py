@@ -4,8 +4,7 @@ import numpy as np
 
 from ..linalg.absorbing import RARE, AbsorbingChain, entries
 from ..linalg.compiled import Array
-from ..linalg.dense import restrict
-from . import checks
+from ..linalg.dense import off_diagonal, restrict
 from .graph import slices
 from .passes import Stationary
 
@@ -33,7 +32,7 @@ class Stacks:
             K += [entries(law.opens(c, k), first[c], first[k.target]) for k in law.links[c]]
         for c, place in self.phases.items():
             passage = law.passages[c]
-            K.append(entries(checks.off_diagonal(passage.K), first[c], first[c]))
+            K.append(entries(off_diagonal(passage.K), first[c], first[c]))
             start[place] = passage.spread @ law.layers[c].real
         flows = np.concatenate([law.flow[c] for c in first])
         exponents = np.repeat([law.exponent[c] for c in first], [len(law.flow[c]) for c in first])

@@ -52,6 +52,19 @@ def restrict(matrix: Array, rows: Indices, columns: Indices) -> Array:
     return matrix.take(rows, 0).take(columns, 1)
 
 
+def off_diagonal(matrix: Array) -> Array:
+    """Copy a square matrix with zeros on its diagonal."""
+    out = matrix.copy()
+    out.flat[:: len(out) + 1] = 0.0
+    return out
+
+
+def with_diagonal(rates: Array, leaving: Array | float = 0.0) -> Array:
+    """Rebuild the diagonal, so that each row sums to zero together with its rate of leaving."""
+    rates = off_diagonal(rates)
+    return rates - np.diag(rates.sum(axis=1) + leaving)
+
+
 def kron(left: Array, right: Array) -> Array:
     """Return ``np.kron`` of two matrices, at a tenth of its overhead."""
     shape = (len(left) * len(right), left.shape[1] * right.shape[1])

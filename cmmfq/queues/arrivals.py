@@ -12,7 +12,7 @@ from ..fluid.display import Frozen, read_only
 from ..fluid.phase_type import PhaseType
 from ..linalg import gth
 from ..linalg.compiled import Array, Indices
-from ..linalg.dense import restrict
+from ..linalg.dense import off_diagonal, restrict, with_diagonal
 
 
 class MMAP(Frozen):
@@ -59,13 +59,12 @@ class MMAP(Frozen):
         """Return D0 off its diagonal, and D, without the transient states: they carry no mass."""
         keep = self._recurrent
         D0, D = restrict(self.D0, keep, keep), self.D.take(keep, 1).take(keep, 2)
-        return checks.off_diagonal(D0), D
+        return off_diagonal(D0), D
 
     @classmethod
     def _completed(cls, silent: Array, D: Array) -> "MMAP":
         """Build a process from the off-diagonal part of D0."""
-        silent = checks.off_diagonal(silent)
-        return cls(silent - np.diag(silent.sum(axis=1) + D.sum(axis=(0, 2))), D)
+        return cls(with_diagonal(silent, D.sum(axis=(0, 2))), D)
 
     @classmethod
     def poisson(cls, rates: ArrayLike) -> "MMAP":
@@ -135,7 +134,7 @@ class MMAP(Frozen):
         If arrivals change the state, the modulation cannot be kept; time is then scaled instead.
         """
         factor = checks.number(factor, "factor", zero=True)
-        moves = checks.off_diagonal(self.D.sum(axis=0))
+        moves = off_diagonal(self.D.sum(axis=0))
         if moves.any() and factor > 0:
             return MMAP._completed(self.D0 * factor, self.D * factor)
         return MMAP._completed(self.D0 + moves, self.D * factor)

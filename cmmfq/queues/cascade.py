@@ -15,6 +15,7 @@ from ..fluid.jumps import Jump, JumpQueue
 from ..fluid.phase_type import PhaseType
 from ..fluid.residuals import mismatch
 from ..linalg.compiled import Array
+from ..linalg.dense import with_diagonal
 from ..linalg.scaled import split
 from .arrivals import MMAP
 from .counts import QueueLength
@@ -91,8 +92,7 @@ class CascadeQueue(Model):
         checks.limit("the number of entries of the reduction", entries, checks.MAX_ENTRIES)
         same, empty, arrive = np.eye(len(D0)), np.diag(np.eye(1, size)[0]), np.eye(size, k=1)
         arrive[-1, -1] = 1.0
-        busy = checks.off_diagonal(np.kron(D0, np.eye(size)) + np.kron(D1, arrive))
-        busy -= np.diag(busy.sum(axis=1))
+        busy = with_diagonal(np.kron(D0, np.eye(size)) + np.kron(D1, arrive))
         start = np.kron(D1, empty) + np.kron(same, np.eye(size, k=-1))
         T_mm = [np.kron(D0, empty) - np.kron(same, np.eye(size) - empty)]
         T_mm += [busy - rate * np.eye(states) for rate in [*self.spawn_rates, 0.0]]

@@ -16,6 +16,7 @@ from ..fluid.jumps import Jump, JumpQueue
 from ..fluid.phase_type import PhaseType
 from ..fluid.residuals import mismatch
 from ..linalg.compiled import Array
+from ..linalg.dense import with_diagonal
 from ..linalg.scaled import split
 from .arrivals import MMAP, check_services
 from .counts import QueueLength
@@ -25,6 +26,7 @@ from .stays import Stay
 from .workload import workload
 
 MAX_THRESHOLD = 50_000_000
+MIN_THROUGHPUT = 1e-290  # a type that is accepted more rarely has no response time
 
 
 class LCFSQueue(Model):
@@ -93,17 +95,11 @@ class LCFSQueue(Model):
         last += math.inf in self.thresholds
         checks.limit("the number of colors", last, checks.MAX_COLORS)
         T_mm, jumps = [], []
-        kinds = [Jump(0, 1, rates, size) for rates, size in zip(D, self.services, strict=True)]
         for c in range(last + 1):
-            lost, target = [n <= c for n in self.thresholds], min(c + 1, last)
-            silent = checks.off_diagonal(D0 + D[lost].sum(axis=0))
-            accepted = [kind for kind, out in zip(kinds, lost, strict=True) if not out]
-            leaving = silent.sum(axis=1) + sum(kind.rates.sum(axis=1) for kind in accepted)
-            T_mm.append(silent - np.diag(leaving))
-            jumps += [
-                kind._with(source=c, target=target, pieces=((target, kind.size),))
-                for kind in accepted
-            ]
+            lost = np.array(self.thresholds) <= c
+            T_mm.append(with_diagonal(D0 + D[lost].sum(axis=0), D[~lost].sum(axis=(0, 2))))
+            target = min(c + 1, last)
+            jumps += [Jump(c, target, D[i], self.services[i]) for i in np.flatnonzero(~lost)]
         return JumpQueue(T_mm, jumps)
 
     def solve(self) -> "LCFSSolution":
@@ -178,7 +174,7 @@ class LCFSSolution(Frozen):
         i, types = checks.count(type, "type"), len(self.model.services)
         if i >= types:
             raise ModelError(f"type must be a position in services, 0 to {types - 1}, not {i}")
-        if not self.throughput[i] > 1e-290:
+        if not self.throughput[i] > MIN_THROUGHPUT:
             raise ModelError(
                 f"jobs of type {i} are never accepted, or too rarely for a float, so they have no "
                 "response time"

@@ -17,7 +17,7 @@ from ..fluid.jumps import Jump, JumpQueue
 from ..fluid.phase_type import PhaseType
 from ..linalg import gth
 from ..linalg.compiled import Array, kernel
-from ..linalg.dense import multiply
+from ..linalg.dense import multiply, with_diagonal
 from ..linalg.kronecker import Phases, drain, side_by_side, workspace
 from ..linalg.scaled import join, products
 from .arrivals import MMAP
@@ -118,7 +118,7 @@ class Positions:
         """Return G, R and ``(I - R)^-1`` where no threshold is left: a queue of one color."""
         top, m = self.top, len(self.D0)
         free = [i for i, limit in enumerate(self.limits) if limit == math.inf]
-        silent = MMAP._completed(top.base, self.D[free]).D0
+        silent = with_diagonal(top.base, self.D[free].sum(axis=(0, 2)))
         jumps = [Jump(c, 1, self.D[i], self.services[i]) for c in (0, 1) for i in free]
         try:
             alone = JumpQueue([silent, silent], jumps).solve()

@@ -12,7 +12,7 @@ from ..errors import ConvergenceError
 from ..fluid import checks
 from ..linalg import gth
 from ..linalg.compiled import Array, Indices, kernel
-from ..linalg.dense import multiply
+from ..linalg.dense import multiply, off_diagonal
 from ..linalg.kronecker import Phases, drain, kronecker_solve, workspace
 from .positions import Band, Positions
 
@@ -114,7 +114,7 @@ def _fixed_point(band: Band, s: complex) -> tuple[Array, Array]:
     for _ in range(100):
         back, R, slope = _linearise(band, band.base + gain, kill)
         # The row sums have their own equation, which does not cancel as the diagonal's would.
-        miss = checks.off_diagonal(back - gain)
+        miss = off_diagonal(back - gain)
         miss -= np.diag(miss.sum(axis=1) + s + R @ kill - kill)
         step = np.linalg.solve(np.eye(m * m) - slope, miss.ravel()).reshape(m, m)
         size, noise = np.abs(step).max(), 1e-9 * scale + 1e-14 * abs(s)
@@ -122,7 +122,7 @@ def _fixed_point(band: Band, s: complex) -> tuple[Array, Array]:
             break  # real steps only rise, unless the transform diverges
         if size < 1e-16 * scale or previous / 1.2 < size < noise:
             return band.base + gain, s * np.linalg.solve(np.eye(m) - R, np.ones(m))
-        gain, kill, previous = checks.off_diagonal(gain + step), kill - step.sum(axis=1), size
+        gain, kill, previous = off_diagonal(gain + step), kill - step.sum(axis=1), size
     return band.base + gain, np.full(m, complex(np.nan))
 
 

@@ -7,7 +7,7 @@ from ..fluid.distributions import TimeToAbsorption
 from ..linalg import gth
 from ..linalg.absorbing import AbsorbingChain, entries
 from ..linalg.compiled import Array, kernel
-from ..linalg.dense import kron
+from ..linalg.dense import kron, off_diagonal
 from ..linalg.kronecker import Phases, drain, workspace
 from .positions import Positions
 
@@ -40,7 +40,7 @@ def workload(at: Positions) -> TimeToAbsorption:
         psis = _psis(band.phases, at.after(lengths))
         own = kron(band.phases.rates, np.eye(m))
         if band is at.top:  # the last color also takes the work of all later jobs
-            own = checks.off_diagonal(own + psis[0] @ band.enter)
+            own = off_diagonal(own + psis[0] @ band.enter)
         K.append(entries(below @ band.enter, corner, corners[0]))
         K.append(entries(psis[:-1] @ band.enter, corners[:-1], corners[1:]))
         K.append(entries(np.broadcast_to(own, (count, width, width)), corners, corners))

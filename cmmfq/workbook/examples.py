@@ -3,6 +3,7 @@
 import numpy as np
 
 from cmmfq.fluid.colored import Color, ColoredQueue, Switch
+from cmmfq.linalg.dense import with_diagonal
 
 __all__ = ["forgetful", "ladder"]
 
@@ -65,11 +66,13 @@ def _queue(
         for leaving, rates in [(up, switch.T_pp), (down, switch.T_mp)]:
             leaving[switch.source] += 0 if rates is None else rates.sum(axis=1)
 
-    def closed(rates: np.ndarray, leaving: np.ndarray) -> np.ndarray:
-        return rates - np.diag(rates.sum(axis=1) + leaving)
-
     colors = [
-        Color(closed(_RISE, up[c] + _PEAK.sum(1)), _PEAK, T_mp, closed(T_mm, down[c] + T_mp.sum(1)))
+        Color(
+            with_diagonal(_RISE, up[c] + _PEAK.sum(1)),
+            _PEAK,
+            T_mp,
+            with_diagonal(T_mm, down[c] + T_mp.sum(1)),
+        )
         for c, (T_mm, T_mp) in enumerate(zip(wander, refill, strict=True), start=1)
     ]
-    return ColoredQueue(closed(_WANDER, down[0]), colors, switches)
+    return ColoredQueue(with_diagonal(_WANDER, down[0]), colors, switches)

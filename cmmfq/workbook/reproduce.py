@@ -4,7 +4,6 @@ import contextlib
 import json
 import platform
 import signal
-import sys
 import tempfile
 import time
 from importlib.metadata import version
@@ -14,6 +13,7 @@ from typing import Any
 from cmmfq.workbook import pages
 from cmmfq.workbook.compare import compare
 from cmmfq.workbook.jobs import Job
+from cmmfq.workbook.output import say
 from cmmfq.workbook.parameters import as_json
 from cmmfq.workbook.runner import Runner
 
@@ -38,7 +38,7 @@ def reproduce(jobs: list[Job], profile: str, out: Path) -> int:
     try:
         Runner(folder, after).run(jobs)
     except KeyboardInterrupt:
-        print(f"cmmfq: interrupted; the partial output is in {folder}", file=sys.stderr)
+        say(f"interrupted; the partial output is in {folder}")
         return 130
     failed = [job.name for job in jobs if job.failure or job.mismatches]
     files = sorted(f.relative_to(folder).as_posix() for f in folder.rglob("*") if f.is_file())
@@ -58,7 +58,7 @@ def reproduce(jobs: list[Job], profile: str, out: Path) -> int:
     pages.write_index(jobs, run, folder)
     if failed:
         folder = folder.rename(out / folder.name.replace("unfinished", "failed"))
-        print(f"cmmfq: FAILED: {', '.join(failed)}; see {folder / 'index.html'}", file=sys.stderr)
+        say(f"FAILED: {', '.join(failed)}; see {folder / 'index.html'}")
         return 1
     _publish(folder, out, run["cmmfq_files"])
     print(out / "index.html")
