@@ -18,7 +18,7 @@ SF, CDF, DENSITY = range(3)
 
 
 class Distribution(Frozen):
-    """The law of a nonnegative quantity. Both tails are computed directly, never as ``1 - x``."""
+    """The law of a nonnegative quantity. Small tails are computed directly, not as ``1 - x``."""
 
     _upper = math.inf
 

@@ -73,22 +73,23 @@ class ResponseTime(Continuous):
     def _invert(self, t: float, what: int, theta: float) -> tuple[float, float]:
         """Return ``exp(theta t) f(t)`` and its estimated error."""
         terms: list[float] = []
+        weight = math.exp(_DAMPING / 4) / (2 * t)
         for count in 2 ** np.arange(4, 14):
             # The trapezoidal rule at half the usual step; its terms alternate in pairs.
             for k in range(len(terms), 2 * (count + len(_EULER))):
                 s = complex(_DAMPING / 2, k * math.pi) / (2 * t) - theta or 1e-100 / t + 0j
                 done, late = self._stay.transform(s)
-                # A density's transform may drop its constant, if that leaves less to cancel.
-                if k == 0:
-                    complement = what == SF or (what == DENSITY and abs(late) < abs(done))
-                value = (-late if complement else done) / (1 if what == DENSITY else s)
-                terms.append(
-                    (1j ** (k % 4) * value).real * (-1 if what == SF else 1) / (1 + (k == 0))
-                )
-            scaled = np.reshape(terms, (-1, 2)).sum(axis=1) * (math.exp(_DAMPING / 4) / (2 * t))
+                if what != DENSITY:
+                    value = (late if what == SF else done) / s
+                else:  # its transform may drop the constant 1, if that leaves less to cancel
+                    if k == 0:
+                        complement = abs(late) < abs(done)
+                    value = -late if complement else done
+                terms.append((1j ** (k % 4) * value).real / (1 + (k == 0)))
+            scaled = np.reshape(terms, (-1, 2)).sum(axis=1) * weight
             sums = np.convolve(np.cumsum(scaled)[-len(_EULER) - 4 :], _EULER, "valid")
             change = float(np.ptp(sums))
-            noise = 1e-15 * np.abs(terms).sum() * (math.exp(_DAMPING / 4) / (2 * t))
+            noise = 1e-15 * np.abs(terms).sum() * weight
             if not change > max(1e-10 * abs(sums[-1]), noise):
                 break
         return float(sums[-1]), change + 100 * noise
@@ -99,7 +100,8 @@ class ResponseTime(Continuous):
         t = max(t, 1e-100 / self._fastest)
         if what == CDF and t > self._typical():
             return 1 - self._point(t, SF)
-        shifts = self._left_shifts(t) * (what != SF) + (self._right_shifts if what != CDF else [])
+        shifts = self._left_shifts(t) if what != SF else []
+        shifts += self._right_shifts if what != CDF else []
         bound, theta = min((log - x * t, x) for x, log in shifts if not math.isnan(log))
         if bound < -700 and (what != SF or bound < -760):
             return 0.0

@@ -5,6 +5,7 @@ same recursion with time discounted.
 """
 
 import math
+from functools import cached_property
 
 import numpy as np
 
@@ -31,8 +32,7 @@ def _series(
     k, m = len(Z) - 1, Z.shape[1]
     X, work = workspace(phases, Z[0], 2 * m)
     terms, kill = np.zeros((k + 1, len(X), m)), np.zeros(m)
-    shares, units = np.zeros(len(G)), np.zeros(len(G) + 1, np.int64)
-    units[len(G)] = unit
+    shares, units = np.zeros(len(G)), np.zeros(len(G), np.int64)
     for n in range(len(G) - 1, -1, -1):
         drain(phases, G[n], kill, X, work)
         for j in range(k + 1):
@@ -134,11 +134,17 @@ class Stay:
         if at.tail:
             what = "for response times with an infinite threshold, the number of arrival states"
             checks.limit(what, len(at.D0), MAX_UNBOUNDED)
-        self._starts = [(band, found @ self._ours(band)) for band, _, found in at.spans(at.law)]
+
+    @cached_property
+    def _starts(self) -> list[tuple[Band, Array]]:
+        """The bands from the top, each with where our jobs start from its lengths."""
+        at = self.at
+        starts = [(band, found @ self._ours(band)) for band, _, found in at.spans(at.law)]
         if at.bands:
             # No job of ours waits for one that found the queue empty, however slow that may be.
-            (lowest, starts), first = self._starts.pop(), at.band(0, 1, only=type)
-            self._starts += [(lowest, starts[1:]), (first, at.law[:1] @ self._ours(first))]
+            (lowest, own), first = starts.pop(), at.band(0, 1, only=self.type)
+            starts += [(lowest, own[1:]), (first, at.law[:1] @ self._ours(first))]
+        return starts
 
     def _ours(self, band: Band) -> Array:
         return band.enter * (band.owner == self.type) / self.throughput
@@ -163,7 +169,7 @@ class Stay:
         for band, lengths, found in at.spans(at.mantissas):
             starts = found @ self._ours(band)
             shares, units = _series(band.enter, band.phases, at.after(lengths), starts, Z, unit)
-            unit, exponents = int(units[0]), at.exponents[lengths] + k * units[:-1]
+            unit, exponents = int(units[0]), at.exponents[lengths] + k * units
             total += float(np.ldexp(shares, np.clip(exponents, -5000, 5000)).sum())
         if math.isnan(total):
             raise ConvergenceError(f"moment {k} of the response time is out of a float's range")

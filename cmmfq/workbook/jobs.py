@@ -20,6 +20,7 @@ class Job:
     title: str
     parameters: dict[str, Any]
     environment: dict[str, str] = field(default_factory=dict)  # read by `Notebook`
+    cells: int = 0  # for the progress bar
     executed: Any = None
     seconds: float = 0.0
     failure: str = ""
@@ -82,7 +83,7 @@ def _job(source: Path, profile: str) -> Job:
         raise ModelError(f"{source}: cannot read the notebook or its parameters: {error}") from None
     titles = [c.source for c in cells if c.cell_type == "markdown" and c.source.startswith("# ")]
     job = Job(source, titles[0].splitlines()[0][2:] if titles else source.stem, dict(defaults))
-    job.environment["CMMFQ_PROFILE"] = profile
+    job.cells, job.environment["CMMFQ_PROFILE"] = len(cells), profile
     for folder in ("params", f"params/{profile}"):
         if (file := source.parent.parent / folder / f"{job.name}.yaml").is_file():
             job.parameters |= checked(read_data(file), defaults, str(file))

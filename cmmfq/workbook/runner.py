@@ -54,8 +54,7 @@ class Runner:
         self._worker = threading.local()
 
     def run(self, jobs: list[Job]) -> None:
-        notebooks = [nbformat.read(job.source, as_version=4) for job in jobs]
-        cells = sum(len(notebook.cells) for notebook in notebooks)
+        cells = sum(job.cells for job in jobs)
         self._bar = tqdm(total=cells, unit="cell", leave=False, disable=None)
         with self._bar, ThreadPoolExecutor(_WORKERS) as pool:
             try:
